@@ -1,0 +1,3 @@
+module github.com/dccptun/dccptun
+
+go 1.26.0

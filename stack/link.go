@@ -1,0 +1,104 @@
+package stack
+
+import (
+	"net/netip"
+
+	"github.com/dccptun/dccptun/stack/wire"
+)
+
+// Link carries DCCP packets to and from the network. It owns all that lies
+// below DCCP: IP and UDP headers, fragments, ICMP, and the goroutines that read.
+// Its methods are called concurrently, and never with a lock of the stack held.
+type Link interface {
+	// Info describes the link. The answer must not change.
+	Info() LinkInfo
+	// Attach starts delivery to r. It is called once, before Route and Send.
+	Attach(r Receiver)
+	// Route completes a path for a connection or an invitation: it chooses the
+	// local address, and under UDP the local port, where want leaves them zero.
+	// It is also called with the path of each accepted Request.
+	Route(want Path) (Route, error)
+	// Send transmits packets in order and returns how many it took. With an
+	// error, packet n failed and the stack goes on from the one after it.
+	// The link keeps none of the memory, and may block briefly for room.
+	Send(packets []Packet) (n int, err error)
+	// Close stops delivery and frees what the link holds.
+	Close() error
+}
+
+// LinkInfo holds the fixed properties of a [Link].
+type LinkInfo struct {
+	Encap wire.Encap
+	// ECN is set if received packets come with their TrafficClass.
+	ECN bool
+	// ZeroChecksum is set if the link supports [Packet.ZeroChecksum], which
+	// DCCP-NAT needs for partial coverage.
+	ZeroChecksum bool
+}
+
+// Receiver is the stack as a [Link] sees it. Its methods may be called
+// concurrently, even from within Send, and keep none of the memory passed.
+type Receiver interface {
+	// Deliver takes received unicast packets. One connection's packets should
+	// come from one goroutine, to keep their order.
+	Deliver(packets []Packet)
+	// DeliverError takes an ICMP error about a packet that the link sent.
+	DeliverError(e PathError)
+	// Dropped counts packets that the link itself discarded. The reason is one
+	// of a fixed set of snake_case labels.
+	Dropped(reason string, packets int)
+}
+
+// Path names the two ends of a packet below DCCP. The ports are UDP ports, and
+// zero for native DCCP. IPv4 addresses are never mapped into IPv6, and only a
+// link-local Remote has a zone.
+type Path struct {
+	Local, Remote netip.AddrPort
+}
+
+// Route is a path that a [Link] is ready to use.
+type Route struct {
+	Path
+	// MTU is the largest IP packet that the first hop carries.
+	MTU int
+	// Release, if set, is called once when the stack is done with the path.
+	Release func()
+}
+
+// Packet is one DCCP packet, from its generic header on, and how it travels.
+// The stack sets and verifies DCCP's checksums.
+type Packet struct {
+	Path
+	Data []byte
+	// TrafficClass is the IP header's DSCP and ECN byte.
+	TrafficClass uint8
+	// ZeroChecksum marks a DCCP-NAT packet whose UDP checksum is zero.
+	ZeroChecksum bool
+	// MayFragment clears IPv4's Don't Fragment bit (RFC 4340 §14.2).
+	MayFragment bool
+}
+
+// PathError is an ICMP error, or the host's own refusal of a packet.
+type PathError struct {
+	// Path is that of the packet that we sent.
+	Path
+	Kind PathErrorKind
+	// MTU is the next hop's, with PacketTooBig.
+	MTU int
+	// Quote is as much as is known of that packet, from its generic header on.
+	Quote []byte
+}
+
+// PathErrorKind classifies the ICMP errors of both IP versions.
+type PathErrorKind uint8
+
+// The kinds of [PathError].
+const (
+	NetUnreachable PathErrorKind = iota + 1
+	HostUnreachable
+	ProtocolUnreachable
+	PortUnreachable
+	Prohibited
+	TimeExceeded
+	PacketTooBig
+)

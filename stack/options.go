@@ -1,0 +1,111 @@
+package stack
+
+import (
+	"net/netip"
+	"time"
+
+	"github.com/dccptun/dccptun/stack/wire"
+)
+
+// Options are the settings of one connection. The zero value suits most uses.
+type Options struct {
+	// SendCCIDs and ReceiveCCIDs list the congestion controls allowed for each
+	// direction, best first. Empty means all of [CCIDs]; a server then follows
+	// the client's order.
+	SendCCIDs, ReceiveCCIDs []uint8
+
+	// SendCoverage asks to checksum only the first (SendCoverage-1)*4 bytes of
+	// each datagram, if the peer agrees. MinCoverage is the least that we
+	// accept, in the same unit. Both run to 15; zero means whole datagrams.
+	SendCoverage, MinCoverage uint8
+	// DataChecksum adds a CRC-32c to each datagram sent. Those received are
+	// always checked.
+	DataChecksum bool
+	// ShortSeqnos uses 24-bit sequence numbers if the peer sets it too.
+	ShortSeqnos bool
+	// DSCP is the Differentiated Services code point, up to 63.
+	DSCP uint8
+	// HoldTimeWait makes a server close with Close rather than CloseReq.
+	HoldTimeWait bool
+
+	// SendQueue is how many datagrams may wait for congestion control; zero
+	// means 256. QueuePolicy says what happens to one more.
+	SendQueue   int
+	QueuePolicy QueuePolicy
+	// ReceiveBuffer is how many bytes may wait for the application; zero means
+	// 8 MiB. Datagrams beyond it are dropped and reported to the peer.
+	ReceiveBuffer int
+
+	// ReportFates asks for an [Event] with the fate of each datagram written.
+	ReportFates bool
+	// ReportRate asks for an [Event] when the allowed rate or the round trip
+	// has changed by a tenth, at most once a round trip and every 20 ms.
+	ReportRate bool
+
+	// KeepAlive, if set, sends an empty datagram after so long without sending.
+	KeepAlive time.Duration
+	// Timeout ends a connection whose peer has left a Request, data or a Close
+	// unanswered for so long; zero means three minutes.
+	Timeout time.Duration
+
+	// HandshakeData rides on our Request or Response. The peer's is kept for
+	// [Conn.HandshakeData] only with AcceptHandshakeData, since a Request can
+	// be replayed. It holds at most 512 bytes.
+	HandshakeData       []byte
+	AcceptHandshakeData bool
+}
+
+// QueuePolicy says what a full send queue does with another datagram.
+type QueuePolicy uint8
+
+const (
+	// Block makes the writer wait. Datagrams of lower priority do not count
+	// against it, up to four times the queue's length in all.
+	Block QueuePolicy = iota
+	// DropOldest discards the datagram that has waited longest.
+	DropOldest
+	// DropLowest discards the oldest datagram of the lowest priority, which may
+	// be the new one.
+	DropLowest
+)
+
+// DialConfig describes a connection to open.
+type DialConfig struct {
+	// Remote is the server's address and DCCP port.
+	Remote netip.AddrPort
+	// Local may fix our address, our DCCP port, or both. With a fixed port the
+	// client is taken to await a DCCP-Listen, and ICMP errors do not end it.
+	Local   netip.AddrPort
+	Service wire.ServiceCode
+	Encap   wire.Encap
+	// RemoteUDPPort defaults to 6511 for RFC 6773, and must be set for DCCP-NAT.
+	// A zero LocalUDPPort leaves the choice to the link.
+	RemoteUDPPort, LocalUDPPort uint16
+	// IgnoreInvitation turns off the Request that a DCCP-Listen triggers.
+	IgnoreInvitation bool
+	Options
+}
+
+// ListenConfig describes a listener.
+type ListenConfig struct {
+	// Local is the address and DCCP port. No address, or ::, stands for all of
+	// both families, and 0.0.0.0 for all of IPv4. Port 0 picks a free one.
+	Local netip.AddrPort
+	// Services are the codes to accept; empty means code 0 alone. Other
+	// listeners may share the port with other codes.
+	Services []wire.ServiceCode
+	// Encaps restricts the encapsulations; empty means all.
+	Encaps []wire.Encap
+	// Backlog is how many connections may wait for Accept; zero means 4096.
+	Backlog int
+
+	// From makes the server fully specified (RFC 5596): it admits this client
+	// alone, with one Service Code, and invites it with DCCP-Listen packets
+	// over the first of Encaps, or else the stack's first link.
+	From netip.AddrPort
+	// RemoteUDPPort and LocalUDPPort address the invitation, as in [DialConfig].
+	RemoteUDPPort, LocalUDPPort uint16
+	// NoInvitation turns the DCCP-Listen packets off.
+	NoInvitation bool
+	Options
+}
