@@ -1,0 +1,266 @@
+// Package udplink carries DCCP in UDP, as RFC 6773 or as DCCP-NAT
+// (draft-phelan-dccp-natencap-02), on ordinary sockets that need no privilege.
+//
+// A link has at most one listening port, and opens others for its clients.
+// A few readers serve them all, so that an idle port costs neither a goroutine
+// nor a buffer.
+package udplink
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/netip"
+	"runtime"
+	"sync"
+	"sync/atomic"
+
+	"github.com/dccptun/dccptun/stack"
+	"github.com/dccptun/dccptun/stack/wire"
+)
+
+const (
+	maxReaders = 8
+	// Past so many ports, connections to one peer share a port, which RFC 6773
+	// §3.8 allows, rather than use up the host's ports and descriptors.
+	maxDistinctPorts = 1024
+)
+
+// The reasons given to [stack.Receiver.Dropped].
+const (
+	dropTruncated    = string(wire.ErrTruncated)
+	dropZeroChecksum = "udp_zero_checksum"
+	dropNotUnicast   = "not_unicast"
+	dropStranger     = "udp_wrong_peer"
+	dropByKernel     = "udp_overflow_or_bad_checksum"
+	dropNoBuffers    = "udp_no_send_buffer"
+)
+
+// Config describes a [Link].
+type Config struct {
+	// Encap is wire.EncapUDP or wire.EncapNAT.
+	Encap wire.Encap
+	// Listen opens Port, on every address, for as long as the link lasts. Port 0
+	// picks a free one. Without Listen the link serves clients and invitations.
+	Listen bool
+	Port   uint16
+	// Log is told when the kernel refuses a feature; nil means slog's default.
+	Log *slog.Logger
+}
+
+// Link is a [stack.Link] over UDP.
+type Link struct {
+	encap     wire.Encap
+	log       *slog.Logger
+	kernel    kernelFeatures
+	listening *port
+	readers   []*reader
+	receiver  stack.Receiver
+	routes    routeCache
+	zones     zoneCache
+	sendmmsg  func(fd int, messages []mmsghdr) (int, error)
+
+	segmenting atomic.Bool
+	closed     atomic.Bool
+	// ports is written under mu, and read without it.
+	ports [1 << 16]atomic.Pointer[port]
+
+	mu         sync.Mutex
+	openPorts  int
+	nextReader int
+	newest     map[netip.Addr]*port // the last port opened for each peer
+	holds      map[*port]*hold
+}
+
+// Open makes a link, which receives nothing until it is attached.
+func Open(config Config) (*Link, error) {
+	if config.Encap != wire.EncapUDP && config.Encap != wire.EncapNAT {
+		return nil, fmt.Errorf("encapsulation %v does not use UDP", config.Encap)
+	}
+	kernel, err := probeKernel()
+	if err != nil {
+		return nil, err
+	}
+	return open(config, kernel)
+}
+
+func open(config Config, kernel kernelFeatures) (*Link, error) {
+	if config.Log == nil {
+		config.Log = slog.Default()
+	}
+	l := &Link{
+		encap:    config.Encap,
+		log:      config.Log.With("encap", config.Encap),
+		kernel:   kernel,
+		sendmmsg: sendmmsg,
+		newest:   make(map[netip.Addr]*port),
+		holds:    make(map[*port]*hold),
+	}
+	l.segmenting.Store(kernel.offload)
+	if !kernel.offload {
+		l.log.Info("the kernel has no UDP segmentation offload; packets go one by one")
+	}
+	if !kernel.filters {
+		l.log.Warn("the kernel refuses socket filters; zero UDP checksums go unnoticed, and coverage is always full")
+	}
+	if err := l.start(config); err != nil {
+		return nil, errors.Join(err, l.Close())
+	}
+	return l, nil
+}
+
+func (l *Link) start(config Config) (err error) {
+	for range min(runtime.GOMAXPROCS(0), maxReaders) {
+		r, err := newReader(l)
+		if err != nil {
+			return err
+		}
+		l.readers = append(l.readers, r)
+	}
+	if !config.Listen {
+		return nil
+	}
+	lanes := 1
+	if l.kernel.filters {
+		lanes = len(l.readers)
+	}
+	l.listening, err = l.openPort(config.Port, lanes, netip.Addr{})
+	return err
+}
+
+// Port returns the listening UDP port, or 0 if there is none.
+func (l *Link) Port() uint16 {
+	if l.listening == nil {
+		return 0
+	}
+	return l.listening.number
+}
+
+// Info implements [stack.Link].
+func (l *Link) Info() stack.LinkInfo {
+	return stack.LinkInfo{Encap: l.encap, ECN: true, ZeroChecksum: l.zeroChecksums()}
+}
+
+func (l *Link) zeroChecksums() bool { return l.encap == wire.EncapNAT && l.kernel.filters }
+
+// Attach implements [stack.Link].
+func (l *Link) Attach(receiver stack.Receiver) {
+	l.receiver = receiver
+	for _, r := range l.readers {
+		go r.run()
+	}
+}
+
+// Route implements [stack.Link]. Without a local port it opens one that hears
+// only the remote address, so that a client exposes no listener to others.
+func (l *Link) Route(want stack.Path) (stack.Route, error) {
+	want.Remote = l.zones.canonical(want.Remote)
+	local, mtu, err := l.findRoute(want.Local.Addr(), want.Remote.Addr())
+	if err != nil {
+		return stack.Route{}, err
+	}
+	route := stack.Route{Path: want, MTU: mtu}
+	p := l.listening
+	if p == nil || p.number != want.Local.Port() {
+		if p, err = l.acquire(want.Local.Port(), want.Remote.Addr()); err != nil {
+			return stack.Route{}, err
+		}
+		route.Release = func() { l.release(p) }
+	}
+	route.Local = netip.AddrPortFrom(local, p.number)
+	return route, nil
+}
+
+// acquire takes a reference to a port, opening it if need be. Number 0 asks
+// for a free port that serves peer alone, or everyone if there is no peer.
+func (l *Link) acquire(number uint16, peer netip.Addr) (*port, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.closed.Load() {
+		return nil, net.ErrClosed
+	}
+	p := l.ports[number].Load()
+	if number == 0 && l.openPorts >= maxDistinctPorts {
+		p = l.newest[peer]
+	}
+	if p != nil {
+		if p.peer != peer {
+			p.public.Store(true)
+		}
+		p.references++
+		return p, nil
+	}
+	if number != 0 {
+		peer = netip.Addr{}
+	}
+	return l.openPort(number, 1, peer)
+}
+
+// openPort returns a port with one reference. The caller holds mu.
+func (l *Link) openPort(number uint16, lanes int, peer netip.Addr) (*port, error) {
+	p, err := bindPort(l.kernel, number, lanes, l.zeroChecksums())
+	if err != nil {
+		return nil, err
+	}
+	p.peer, p.references = peer, 1
+	p.public.Store(!peer.IsValid())
+	l.ports[p.number].Store(p)
+	l.openPorts++
+	if peer.IsValid() {
+		l.newest[peer] = p
+	}
+	for lane := range p.lanes {
+		l.nextReader = (l.nextReader + 1) % len(l.readers)
+		if err := l.readers[l.nextReader].watch(p, lane); err != nil {
+			l.closePort(p)
+			return nil, err
+		}
+	}
+	return p, nil
+}
+
+func (l *Link) release(p *port) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if p.references--; p.references == 0 {
+		l.closePort(p)
+	}
+}
+
+// closePort may be called twice for one port. The caller holds mu.
+func (l *Link) closePort(p *port) {
+	if !l.ports[p.number].CompareAndSwap(p, nil) {
+		return
+	}
+	l.openPorts--
+	if l.newest[p.peer] == p {
+		delete(l.newest, p.peer)
+	}
+	p.close()
+}
+
+// Close implements [stack.Link]. It waits for deliveries under way, and so must
+// not be called from one.
+func (l *Link) Close() error {
+	l.mu.Lock()
+	if l.closed.Swap(true) {
+		l.mu.Unlock()
+		return nil
+	}
+	for _, h := range l.holds {
+		h.timer.Stop()
+	}
+	for i := range l.ports {
+		if p := l.ports[i].Load(); p != nil {
+			l.closePort(p)
+		}
+	}
+	l.mu.Unlock()
+
+	var err error
+	for _, r := range l.readers {
+		err = errors.Join(err, r.epoll.Close())
+	}
+	return err
+}

@@ -1,0 +1,220 @@
+package udplink
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+
+	"golang.org/x/sys/unix"
+)
+
+// socketBuffer holds some milliseconds of the fastest flow. It is a limit, and
+// costs nothing while unused.
+const socketBuffer = 4 << 20
+
+// port is one UDP port, on every address of both families.
+type port struct {
+	number uint16
+	// lanes share the port's peers between them, each lane under one reader.
+	lanes []lane
+	// peer is the only address heard, until public is set.
+	peer   netip.Addr
+	public atomic.Bool
+	// stun is set while a STUN server's answers may come.
+	stun atomic.Pointer[stunClient]
+	// references is guarded by Link.mu.
+	references int
+}
+
+// lane has a second socket under DCCP-NAT. Whether the UDP checksum is zero can
+// be neither chosen nor seen packet by packet, only socket by socket.
+type lane struct {
+	summed, unsummed *socket
+}
+
+type socket struct {
+	// mu is held for reading around each system call, so that none meets a
+	// descriptor that has been closed and given out again.
+	mu sync.RWMutex
+	fd int // -1 once closed
+	// kernelDrops is the kernel's count as last seen. It is the reader's own.
+	kernelDrops uint32
+}
+
+// kernelFeatures is what the host's UDP sockets can do.
+type kernelFeatures struct {
+	family  int // AF_INET6, which serves IPv4 too, where the kernel has it
+	filters bool
+	offload bool
+}
+
+func probeKernel() (kernelFeatures, error) {
+	k := kernelFeatures{family: unix.AF_INET6}
+	fd, err := newUDPSocket(k.family)
+	if errors.Is(err, unix.EAFNOSUPPORT) {
+		k.family = unix.AF_INET
+		fd, err = newUDPSocket(k.family)
+	}
+	if err != nil {
+		return k, err
+	}
+	defer closeDescriptor(fd)
+	k.offload = unix.SetsockoptInt(fd, unix.SOL_UDP, unix.UDP_SEGMENT, 0) == nil &&
+		unix.SetsockoptInt(fd, unix.SOL_UDP, unix.UDP_GRO, 1) == nil
+	k.filters = attach(fd, unix.SO_ATTACH_FILTER, checksumFilter(false)) == nil &&
+		unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEPORT, 1) == nil &&
+		attach(fd, unix.SO_ATTACH_REUSEPORT_CBPF, steeringProgram(1, true)) == nil
+	return k, nil
+}
+
+func newUDPSocket(family int) (int, error) {
+	fd, err := unix.Socket(family, unix.SOCK_DGRAM|unix.SOCK_NONBLOCK|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return -1, fmt.Errorf("cannot open a UDP socket: %w", err)
+	}
+	return fd, nil
+}
+
+// closeDescriptor has no error to give: a UDP socket holds nothing unwritten.
+func closeDescriptor(fd int) { _ = unix.Close(fd) }
+
+// bindPort opens the sockets of a port, two to a lane if paired.
+func bindPort(kernel kernelFeatures, number uint16, lanes int, paired bool) (*port, error) {
+	p := &port{number: number, lanes: make([]lane, lanes)}
+	err := p.bindLanes(kernel, paired)
+	if err == nil {
+		return p, nil
+	}
+	p.close()
+	switch {
+	case errors.Is(err, unix.EADDRINUSE) && number != 0:
+		return nil, fmt.Errorf("cannot open UDP port %d: %w; stop the program that has it, or choose another port", number, err)
+	case errors.Is(err, unix.EACCES):
+		return nil, fmt.Errorf("cannot open UDP port %d: %w; choose a port above 1023", number, err)
+	}
+	return nil, fmt.Errorf("cannot open UDP port %d: %w", number, err)
+}
+
+func (p *port) bindLanes(kernel kernelFeatures, paired bool) (err error) {
+	shared := paired || len(p.lanes) > 1
+	for i := range p.lanes {
+		lane := &p.lanes[i]
+		if lane.summed, err = p.bindSocket(kernel, socketRole{joins: i > 0, paired: paired}); err != nil {
+			return err
+		}
+		// The first socket agrees to share only now that it is bound. So it
+		// finds the port in use even if another daemon's sockets share it.
+		if i == 0 && shared {
+			if err := unix.SetsockoptInt(lane.summed.fd, unix.SOL_SOCKET, unix.SO_REUSEPORT, 1); err != nil {
+				return err
+			}
+		}
+		if paired {
+			if lane.unsummed, err = p.bindSocket(kernel, socketRole{joins: true, paired: true, unsummed: true}); err != nil {
+				return err
+			}
+		}
+	}
+	if !shared {
+		return nil
+	}
+	return attach(p.lanes[0].summed.fd, unix.SO_ATTACH_REUSEPORT_CBPF, steeringProgram(len(p.lanes), paired))
+}
+
+type socketRole struct{ joins, paired, unsummed bool }
+
+func (p *port) bindSocket(kernel kernelFeatures, role socketRole) (*socket, error) {
+	fd, err := newUDPSocket(kernel.family)
+	if err != nil {
+		return nil, err
+	}
+	if err = configure(fd, kernel, role); err == nil {
+		p.number, err = bindWildcard(fd, kernel.family, p.number)
+	}
+	if err != nil {
+		closeDescriptor(fd)
+		return nil, err
+	}
+	return &socket{fd: fd}, nil
+}
+
+func bindWildcard(fd, family int, number uint16) (uint16, error) {
+	wildcard := netip.IPv6Unspecified()
+	if family == unix.AF_INET {
+		wildcard = netip.IPv4Unspecified()
+	}
+	if err := unix.Bind(fd, toSockaddr(netip.AddrPortFrom(wildcard, number), 0)); err != nil {
+		return number, err
+	}
+	bound, err := localAddress(fd)
+	return bound.Port(), err
+}
+
+func configure(fd int, kernel kernelFeatures, role socketRole) error {
+	ipv6 := kernel.family == unix.AF_INET6
+	for _, o := range []struct {
+		wanted             bool
+		level, name, value int
+	}{
+		{true, unix.SOL_IP, unix.IP_PKTINFO, 1},
+		{true, unix.SOL_IP, unix.IP_RECVTOS, 1},
+		{true, unix.SOL_IP, unix.IP_RECVERR, 1},
+		// Don't Fragment, with the path's MTU left to the stack, which can tell
+		// a forged ICMP error by its sequence number.
+		{true, unix.SOL_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_PROBE},
+		{ipv6, unix.SOL_IPV6, unix.IPV6_V6ONLY, 0},
+		{ipv6, unix.SOL_IPV6, unix.IPV6_RECVPKTINFO, 1},
+		{ipv6, unix.SOL_IPV6, unix.IPV6_RECVTCLASS, 1},
+		{ipv6, unix.SOL_IPV6, unix.IPV6_RECVERR, 1},
+		{ipv6, unix.SOL_IPV6, unix.IPV6_MTU_DISCOVER, unix.IPV6_PMTUDISC_PROBE},
+		// Where zero checksums are forbidden, they come in to be counted.
+		{ipv6 && kernel.filters, unix.SOL_UDP, unix.UDP_NO_CHECK6_RX, 1},
+		{ipv6 && role.unsummed, unix.SOL_UDP, unix.UDP_NO_CHECK6_TX, 1},
+		{role.unsummed, unix.SOL_SOCKET, unix.SO_NO_CHECK, 1},
+		{role.paired, unix.SOL_SOCKET, unix.SO_TIMESTAMPNS, 1},
+		{role.joins, unix.SOL_SOCKET, unix.SO_REUSEPORT, 1},
+		{kernel.filters, unix.SOL_SOCKET, unix.SO_RXQ_OVFL, 1},
+		{kernel.offload, unix.SOL_UDP, unix.UDP_GRO, 1},
+	} {
+		if !o.wanted {
+			continue
+		}
+		if err := unix.SetsockoptInt(fd, o.level, o.name, o.value); err != nil {
+			return fmt.Errorf("socket option %d at level %d: %w", o.name, o.level, err)
+		}
+	}
+	if err := errors.Join(growBuffer(fd, unix.SO_RCVBUFFORCE, unix.SO_RCVBUF), growBuffer(fd, unix.SO_SNDBUFFORCE, unix.SO_SNDBUF)); err != nil {
+		return err
+	}
+	if !kernel.filters {
+		return nil
+	}
+	return attach(fd, unix.SO_ATTACH_FILTER, checksumFilter(role.unsummed))
+}
+
+// growBuffer passes the host's limit where it may, and else settles for it.
+func growBuffer(fd, privileged, ordinary int) error {
+	if unix.SetsockoptInt(fd, unix.SOL_SOCKET, privileged, socketBuffer) == nil {
+		return nil
+	}
+	return unix.SetsockoptInt(fd, unix.SOL_SOCKET, ordinary, socketBuffer)
+}
+
+func (p *port) close() {
+	for _, lane := range p.lanes {
+		lane.summed.close()
+		lane.unsummed.close()
+	}
+}
+
+func (s *socket) close() {
+	if s == nil {
+		return
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	closeDescriptor(s.fd)
+	s.fd = -1
+}

@@ -1,0 +1,248 @@
+package udplink
+
+import (
+	"errors"
+	"fmt"
+	"net/netip"
+	"os"
+	"syscall"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/dccptun/dccptun/stack"
+)
+
+const (
+	readBatch     = 16
+	maxMessageLen = 1 << 16
+	deliveryBatch = 256
+	// maxMergeReads ends a busy lane's turn, so that the others get theirs.
+	maxMergeReads = 16
+)
+
+// reader is a goroutine that serves many sockets through an epoll set of its
+// own, which in turn waits in Go's poller. Put there directly, each socket would
+// need a goroutine, and would wake a thread after every packet sent.
+type reader struct {
+	link  *Link
+	epoll *os.File
+	fd    int // epoll's; used while Link.mu keeps it open
+
+	events           [64]unix.EpollEvent
+	summed, unsummed inbox
+	packets          []stack.Packet
+}
+
+func newReader(l *Link) (*reader, error) {
+	fd, err := unix.EpollCreate1(unix.EPOLL_CLOEXEC)
+	if err != nil {
+		return nil, fmt.Errorf("cannot make an epoll set: %w", err)
+	}
+	if err := unix.SetNonblock(fd, true); err != nil {
+		closeDescriptor(fd)
+		return nil, fmt.Errorf("cannot make an epoll set: %w", err)
+	}
+	return &reader{link: l, fd: fd, epoll: os.NewFile(uintptr(fd), "epoll")}, nil
+}
+
+// watch lasts until the lane's sockets are closed.
+func (r *reader) watch(p *port, lane int) error {
+	for _, s := range []*socket{p.lanes[lane].summed, p.lanes[lane].unsummed} {
+		if s == nil {
+			continue
+		}
+		event := unix.EpollEvent{Events: unix.EPOLLIN, Fd: int32(p.number), Pad: int32(lane)}
+		if err := unix.EpollCtl(r.fd, unix.EPOLL_CTL_ADD, s.fd, &event); err != nil {
+			return fmt.Errorf("cannot watch UDP port %d: %w", p.number, err)
+		}
+	}
+	return nil
+}
+
+func (r *reader) run() {
+	raw, err := r.epoll.SyscallConn()
+	if err == nil {
+		err = raw.Read(func(fd uintptr) bool {
+			for !r.link.closed.Load() && r.poll(int(fd)) {
+			}
+			return false
+		})
+	}
+	if !r.link.closed.Load() {
+		r.link.log.Error("a UDP reader has stopped", "error", err)
+	}
+}
+
+// poll serves each ready socket once, and reports whether any may hold more.
+// A packet that comes later wakes the reader again, so no call is spent on
+// finding a socket empty.
+func (r *reader) poll(fd int) (more bool) {
+	n, err := unix.EpollWait(fd, r.events[:], 0)
+	if err != nil {
+		return errors.Is(err, syscall.EINTR)
+	}
+	more = n == len(r.events)
+	for _, event := range r.events[:n] {
+		p := r.link.ports[event.Fd].Load()
+		if p == nil || int(event.Pad) >= len(p.lanes) {
+			continue
+		}
+		lane := p.lanes[event.Pad]
+		if event.Events&unix.EPOLLERR != 0 {
+			r.readErrors(p, lane.summed)
+			r.readErrors(p, lane.unsummed)
+			more = true
+		}
+		if lane.unsummed == nil {
+			more = r.readOne(p, lane.summed) || more
+		} else {
+			more = r.readPair(p, lane) || more
+		}
+	}
+	return more
+}
+
+func (r *reader) readOne(p *port, s *socket) (more bool) {
+	in := &r.summed
+	for in.fill(s, 0); !in.empty(); {
+		r.take(p, in, false)
+	}
+	r.deliver()
+	return in.more
+}
+
+// readPair merges a lane's two sockets by time of arrival, lest a Close overtake
+// the data before it. A packet is taken only once the other socket has shown a
+// later one, or has since been found empty.
+func (r *reader) readPair(p *port, lane lane) (more bool) {
+	last, other := &r.unsummed, &r.summed // by when they were filled
+	other.fill(lane.summed, 0)
+	last.fill(lane.unsummed, 0)
+	for reads := 2; !last.empty() || !other.empty(); {
+		switch {
+		case reads < maxMergeReads && last.empty() && last.more:
+			r.deliver()
+			last.fill(last.socket, 0)
+			reads++
+		case reads < maxMergeReads && other.empty():
+			r.deliver()
+			other.fill(other.socket, 0)
+			last, other = other, last
+			reads++
+		case other.empty() || !last.empty() && last.head().nanoseconds < other.head().nanoseconds:
+			r.take(p, last, last == &r.unsummed)
+		default:
+			r.take(p, other, other == &r.unsummed)
+		}
+	}
+	r.deliver()
+	return last.more || other.more
+}
+
+// take moves the packets of an inbox's first message to those due for delivery.
+func (r *reader) take(p *port, in *inbox, zeroChecksum bool) {
+	data, remote, arrived := in.pop(&r.link.zones)
+	if s := in.socket; arrived.kernelDrops != 0 && int32(arrived.kernelDrops-s.kernelDrops) > 0 {
+		r.link.receiver.Dropped(dropByKernel, int(arrived.kernelDrops-s.kernelDrops))
+		s.kernelDrops = arrived.kernelDrops
+	}
+	if reason := r.refusal(p, data, remote, arrived); reason != "" {
+		r.link.receiver.Dropped(reason, 1)
+		return
+	}
+	stun := p.stun.Load()
+	packet := stack.Packet{
+		Path:         stack.Path{Local: netip.AddrPortFrom(arrived.local, p.number), Remote: remote},
+		TrafficClass: arrived.trafficClass,
+		ZeroChecksum: zeroChecksum,
+	}
+	for len(data) > 0 {
+		size := len(data)
+		if arrived.segment > 0 {
+			size = min(size, arrived.segment)
+		}
+		packet.Data, data = data[:size:size], data[size:]
+		if stun != nil && stun.take(remote, packet.Data) {
+			continue
+		}
+		if r.packets = append(r.packets, packet); len(r.packets) == deliveryBatch {
+			r.deliver()
+		}
+	}
+}
+
+func (r *reader) refusal(p *port, data []byte, remote netip.AddrPort, arrived *arrival) string {
+	switch {
+	case arrived.broadcast || arrived.local.IsMulticast() || remote.Addr().IsUnspecified() || remote.Port() == 0:
+		return dropNotUnicast
+	case remote.Addr() != p.peer && !p.public.Load():
+		return dropStranger
+	case len(data) == cutWrongChecksum && r.link.kernel.filters:
+		return dropZeroChecksum
+	case len(data) < minPacketLen:
+		return dropTruncated
+	}
+	return ""
+}
+
+func (r *reader) deliver() {
+	if len(r.packets) > 0 {
+		r.link.receiver.Deliver(r.packets)
+		r.packets = r.packets[:0]
+	}
+}
+
+// inbox holds the messages of one recvmmsg.
+type inbox struct {
+	socket *socket
+	// more is set unless the call found the end of the socket's queue.
+	more        bool
+	next, count int
+
+	messages  [readBatch]mmsghdr
+	vectors   [readBatch]unix.Iovec
+	envelopes [readBatch]envelope
+	arrivals  [readBatch]arrival
+	buffer    []byte // made at the first use
+}
+
+func (in *inbox) fill(s *socket, flags int) {
+	if in.buffer == nil {
+		in.allocate()
+	}
+	for i := range in.count {
+		in.messages[i].Namelen = uint32(len(in.envelopes[i].name))
+		in.messages[i].SetControllen(len(in.envelopes[i].control))
+	}
+	s.mu.RLock()
+	n, err := mmsg(unix.SYS_RECVMMSG, s.fd, in.messages[:], flags)
+	s.mu.RUnlock()
+	in.socket, in.next, in.count = s, 0, n
+	// Any other error is that of an ICMP message, which jumps the queue.
+	in.more = n == readBatch || err != nil && !errors.Is(err, unix.EAGAIN) && !errors.Is(err, unix.EBADF)
+	for i := range n {
+		in.arrivals[i].parse(in.envelopes[i].control[:in.messages[i].Controllen])
+	}
+}
+
+func (in *inbox) allocate() {
+	in.buffer = make([]byte, readBatch*maxMessageLen)
+	for i := range in.messages {
+		in.vectors[i].Base = &in.buffer[i*maxMessageLen]
+		in.vectors[i].SetLen(maxMessageLen)
+		in.messages[i].Msghdr = unix.Msghdr{
+			Name: &in.envelopes[i].name[0], Control: &in.envelopes[i].control[0], Iov: &in.vectors[i], Iovlen: 1,
+		}
+	}
+	in.count = readBatch
+}
+
+func (in *inbox) empty() bool { return in.next == in.count }
+
+func (in *inbox) head() *arrival { return &in.arrivals[in.next] }
+
+func (in *inbox) pop(zones *zoneCache) (data []byte, remote netip.AddrPort, arrived *arrival) {
+	i := in.next
+	in.next++
+	return in.buffer[i*maxMessageLen:][:in.messages[i].length], in.envelopes[i].remote(zones), &in.arrivals[i]
+}

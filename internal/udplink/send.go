@@ -1,0 +1,232 @@
+package udplink
+
+import (
+	"errors"
+	"net"
+	"sync"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/dccptun/dccptun/stack"
+)
+
+const (
+	writeBatch = 32
+	// The limits of UDP_SEGMENT on every kernel that has it.
+	maxSegments = 64
+	maxRunLen   = 65507
+	// roomWaitMillis is how long Send waits on a full socket before it drops.
+	roomWaitMillis = 20
+	// An ICMP error about any earlier packet fails a socket's next call, so an
+	// error counts as the packet's own only if it comes so many times.
+	sendAttempts = 3
+)
+
+var errNoZeroChecksum = errors.New("this link cannot send a zero UDP checksum")
+
+// outbox holds the messages of one sendmmsg.
+type outbox struct {
+	messages  [writeBatch]mmsghdr
+	envelopes [writeBatch]envelope
+	// packets says how many each message holds.
+	packets [writeBatch]int
+	vectors [4 * maxSegments]unix.Iovec
+}
+
+var outboxes = sync.Pool{New: func() any { return new(outbox) }}
+
+// Send implements [stack.Link]. Packets for which the host has no buffer are
+// counted as dropped, and are no error: congestion control will answer.
+func (l *Link) Send(packets []stack.Packet) (int, error) {
+	out := outboxes.Get().(*outbox)
+	defer outboxes.Put(out)
+	for sent := 0; sent < len(packets); {
+		n, err := l.sendSome(out, packets[sent:])
+		if sent += n; err != nil {
+			return sent, err
+		}
+	}
+	return len(packets), nil
+}
+
+// sendSome disposes of at least one packet, or fails on the first.
+func (l *Link) sendSome(out *outbox, packets []stack.Packet) (int, error) {
+	first := &packets[0]
+	s, err := l.socketFor(first)
+	if err != nil {
+		return 0, err
+	}
+	messages := out.pack(packets, &l.zones, l.segmenting.Load() && !first.ZeroChecksum && !first.MayFragment)
+	n, err := l.transmit(s, messages, first.MayFragment)
+	switch {
+	case err == nil:
+		return out.packetsIn(n), nil
+	case errors.Is(err, unix.EAGAIN):
+		return l.dropUnsent(out.packetsIn(len(messages))), nil
+	case outOfBuffers(err):
+		return l.dropUnsent(out.packets[0]), nil
+	case out.packets[0] > 1:
+		// The run's fault, or its packets'? One sent alone tells.
+		n, errAlone := l.sendSome(out, packets[:1])
+		if errAlone == nil && refusesSegments(err) && l.segmenting.Swap(false) {
+			l.log.Info("the kernel refuses UDP segmentation offload; packets go one by one from now on", "error", err)
+		}
+		return n, errAlone
+	case errors.Is(err, unix.EMSGSIZE):
+		l.reportTooBig(first)
+	case errors.Is(err, unix.EBADF):
+		err = net.ErrClosed
+	}
+	return 0, err
+}
+
+func outOfBuffers(err error) bool {
+	return errors.Is(err, unix.ENOBUFS) || errors.Is(err, unix.ENOMEM)
+}
+
+func refusesSegments(err error) bool {
+	return errors.Is(err, unix.EIO) || errors.Is(err, unix.EINVAL) || errors.Is(err, unix.EOPNOTSUPP)
+}
+
+func (l *Link) dropUnsent(packets int) int {
+	l.receiver.Dropped(dropNoBuffers, packets)
+	return packets
+}
+
+func (l *Link) reportTooBig(p *stack.Packet) {
+	l.routes.forget()
+	if _, mtu, err := l.findRoute(p.Local.Addr(), p.Remote.Addr()); err == nil {
+		l.receiver.DeliverError(stack.PathError{Path: p.Path, Kind: stack.PacketTooBig, MTU: mtu, Quote: p.Data})
+	}
+}
+
+func (l *Link) socketFor(packet *stack.Packet) (*socket, error) {
+	p := l.ports[packet.Local.Port()].Load()
+	if p == nil {
+		return nil, net.ErrClosed
+	}
+	lane := p.lanes[int(packet.Remote.Port())%len(p.lanes)]
+	switch {
+	case !packet.ZeroChecksum:
+		return lane.summed, nil
+	case lane.unsummed == nil:
+		return nil, errNoZeroChecksum
+	}
+	return lane.unsummed, nil
+}
+
+// transmit returns how many messages went, or the first one's error.
+func (l *Link) transmit(s *socket, messages []mmsghdr, mayFragment bool) (n int, err error) {
+	if mayFragment {
+		// Don't Fragment is the socket's setting, so all other senders must wait.
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		if err := unix.SetsockoptInt(s.fd, unix.SOL_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_DONT); err != nil {
+			return 0, err
+		}
+		defer unix.SetsockoptInt(s.fd, unix.SOL_IP, unix.IP_MTU_DISCOVER, unix.IP_PMTUDISC_PROBE) //nolint:errcheck // it took this value before
+	} else {
+		s.mu.RLock()
+		defer s.mu.RUnlock()
+	}
+	for range sendAttempts {
+		n, err = l.sendmmsg(s.fd, messages)
+		if err == nil || outOfBuffers(err) || errors.Is(err, unix.EAGAIN) && !awaitRoom(s.fd) {
+			break
+		}
+	}
+	return n, err
+}
+
+func awaitRoom(fd int) bool {
+	n, err := unix.Poll([]unix.PollFd{{Fd: int32(fd), Events: unix.POLLOUT}}, roomWaitMillis)
+	return n > 0 || errors.Is(err, unix.EINTR)
+}
+
+// pack makes messages of the leading packets that can go in one call.
+func (out *outbox) pack(packets []stack.Packet, zones *zoneCache, segmenting bool) []mmsghdr {
+	first := &packets[0]
+	vectors := out.vectors[:0]
+	n := 0
+	for ; n < writeBatch && len(packets) > 0 && cap(vectors) >= maxSegments && sameCall(first, &packets[0]); n++ {
+		run := packets[:1]
+		if segmenting {
+			run = packets[:runLength(packets)]
+		}
+		vectors = appendVectors(vectors, run)
+		out.address(n, run, zones)
+		out.messages[n].Iov = &vectors[0]
+		out.messages[n].SetIovlen(len(vectors))
+		out.packets[n] = len(run)
+		packets, vectors = packets[len(run):], vectors[len(vectors):]
+	}
+	return out.messages[:n]
+}
+
+func (out *outbox) packetsIn(messages int) (total int) {
+	for _, n := range out.packets[:messages] {
+		total += n
+	}
+	return total
+}
+
+func sameCall(a, b *stack.Packet) bool {
+	return a.Local.Port() == b.Local.Port() && a.ZeroChecksum == b.ZeroChecksum && a.MayFragment == b.MayFragment
+}
+
+// runLength counts the leading packets that the kernel can cut from one
+// message: all alike but for their bytes, and of one size but for the last.
+func runLength(packets []stack.Packet) int {
+	first := &packets[0]
+	size := len(first.Data)
+	n, total := 1, size
+	for ; n < min(len(packets), maxSegments) && len(packets[n-1].Data) == size; n++ {
+		p := &packets[n]
+		total += len(p.Data)
+		if len(p.Data) > size || len(p.Data) == 0 || total > maxRunLen ||
+			p.Path != first.Path || p.TrafficClass != first.TrafficClass || !sameCall(first, p) {
+			break
+		}
+	}
+	return n
+}
+
+// appendVectors gives packets that lie end to end a single vector.
+func appendVectors(vectors []unix.Iovec, run []stack.Packet) []unix.Iovec {
+	var end uintptr
+	for i := range run {
+		base, size := unsafe.SliceData(run[i].Data), len(run[i].Data)
+		if i == 0 || uintptr(unsafe.Pointer(base)) != end {
+			vectors = append(vectors, unix.Iovec{Base: base})
+		}
+		last := &vectors[len(vectors)-1]
+		last.SetLen(int(last.Len) + size)
+		end = uintptr(unsafe.Pointer(base)) + uintptr(size)
+	}
+	return vectors
+}
+
+// address gives message i its destination, source, traffic class and segment size.
+func (out *outbox) address(i int, run []stack.Packet, zones *zoneCache) {
+	p, e, m := &run[0], &out.envelopes[i], &out.messages[i]
+	m.Name, m.Namelen = &e.name[0], e.putName(p.Remote, zones.index(p.Remote.Addr().Zone()))
+
+	var control, body []byte
+	if source := p.Local.Addr().As16(); p.Remote.Addr().Is4() {
+		control, body = appendControl(e.control[:0], unix.SOL_IP, unix.IP_PKTINFO, unix.SizeofInet4Pktinfo)
+		copy(body[4:8], source[12:])
+		control, body = appendControl(control, unix.SOL_IP, unix.IP_TOS, 4)
+	} else {
+		control, body = appendControl(e.control[:0], unix.SOL_IPV6, unix.IPV6_PKTINFO, unix.SizeofInet6Pktinfo)
+		copy(body, source[:])
+		control, body = appendControl(control, unix.SOL_IPV6, unix.IPV6_TCLASS, 4)
+	}
+	native.PutUint32(body, uint32(p.TrafficClass))
+	if len(run) > 1 {
+		control, body = appendControl(control, unix.SOL_UDP, unix.UDP_SEGMENT, 2)
+		native.PutUint16(body, uint16(len(p.Data)))
+	}
+	m.Control = &control[0]
+	m.SetControllen(len(control))
+}
