@@ -41,8 +41,9 @@ func add(a, b uint64) uint64 {
 	return s + carry
 }
 
-// sum adds b as little-endian words; fold restores the byte order (RFC 1071 §2).
-func sum(b []byte) uint64 {
+// portableSum adds b as little-endian words; fold restores the byte order
+// (RFC 1071 §2).
+func portableSum(b []byte) uint64 {
 	var s, carry uint64
 	for ; len(b) >= 32; b = b[32:] {
 		s, carry = bits.Add64(s, binary.LittleEndian.Uint64(b), 0)
