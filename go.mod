@@ -3,6 +3,7 @@ module github.com/dccptun/dccptun
 go 1.26.0
 
 require (
+	github.com/gopacket/gopacket v1.8.0
 	github.com/pion/stun/v3 v3.1.7
 	golang.org/x/net v0.65.0
 	golang.org/x/sys v0.51.0

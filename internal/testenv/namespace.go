@@ -47,6 +47,10 @@ func NewNamespace(t testing.TB) *Namespace {
 	return n
 }
 
+// For returns the same namespace for use in a subtest: failures are then the
+// subtest's, and programs end with it.
+func (n *Namespace) For(t testing.TB) *Namespace { return &Namespace{t, n.file} }
+
 // onOwnThread runs f on a thread that ends with it.
 func onOwnThread(f func() error) <-chan error {
 	result := make(chan error, 1)
