@@ -1,0 +1,105 @@
+package client
+
+import (
+	"time"
+
+	"github.com/dccptun/dccptun/internal/socket"
+)
+
+// Options are the settings of one connection. The zero value suits most uses.
+type Options struct {
+	// CCIDs lists the congestion controls allowed, best first; empty means all.
+	// SendCCIDs and ReceiveCCIDs replace it for one direction.
+	CCIDs, SendCCIDs, ReceiveCCIDs []uint8
+
+	// SendCoverage asks to checksum only the first (SendCoverage-1)*4 bytes of
+	// each datagram, and MinCoverage is the least that we accept. Both run to
+	// 15; zero means whole datagrams.
+	SendCoverage, MinCoverage uint8
+	// DataChecksum adds a CRC-32c to each datagram sent.
+	DataChecksum bool
+	// ShortSeqnos uses 24-bit sequence numbers if the peer agrees.
+	ShortSeqnos bool
+	// DSCP is the Differentiated Services code point, up to 63.
+	DSCP uint8
+	// HoldTimeWait makes a server close with Close rather than CloseReq.
+	HoldTimeWait bool
+
+	// SendQueue is how many datagrams may wait for congestion control; zero
+	// means 256. QueuePolicy says what happens to one more.
+	SendQueue   int
+	QueuePolicy QueuePolicy
+	// Lifetime, if set, is how long after Write a datagram without a deadline
+	// of its own may still be sent.
+	Lifetime time.Duration
+	// ReceiveBuffer is how many bytes may wait in the daemon for Read; zero
+	// means 8 MiB.
+	ReceiveBuffer int
+
+	// ReportFates and ReportRate ask for [EventFate] and [EventRate].
+	ReportFates, ReportRate bool
+
+	// KeepAlive, if set, sends an empty datagram after so long without sending.
+	KeepAlive time.Duration
+	// PeerTimeout ends a connection whose peer leaves us unanswered for so
+	// long; zero means three minutes.
+	PeerTimeout time.Duration
+
+	// HandshakeData, up to 512 bytes, rides on our Request or Response. The
+	// peer's is kept only with AcceptHandshakeData, as a Request can be replayed.
+	HandshakeData       []byte
+	AcceptHandshakeData bool
+}
+
+// QueuePolicy says what a full send queue does with another datagram.
+type QueuePolicy string
+
+const (
+	// Block, the default, makes the writer wait.
+	Block QueuePolicy = socket.PolicyBlock
+	// DropOldest discards the datagram that has waited longest.
+	DropOldest QueuePolicy = socket.PolicyDropOldest
+	// DropLowest discards the oldest datagram of the lowest priority.
+	DropLowest QueuePolicy = socket.PolicyDropLowest
+)
+
+func (o *Options) request() socket.Options {
+	return socket.Options{
+		CCID:                ccidList(o.CCIDs),
+		SendCCID:            ccidList(o.SendCCIDs),
+		ReceiveCCID:         ccidList(o.ReceiveCCIDs),
+		SendCoverage:        o.SendCoverage,
+		MinCoverage:         o.MinCoverage,
+		DataChecksum:        o.DataChecksum,
+		ShortSeqnos:         o.ShortSeqnos,
+		DSCP:                o.DSCP,
+		HoldTimeWait:        o.HoldTimeWait,
+		SendQueue:           o.SendQueue,
+		QueuePolicy:         string(o.QueuePolicy),
+		Lifetime:            seconds(o.Lifetime),
+		ReceiveBuffer:       o.ReceiveBuffer,
+		ReportFates:         o.ReportFates,
+		ReportRate:          o.ReportRate,
+		ReportMaxDatagram:   true, // Write checks sizes itself
+		KeepAlive:           seconds(o.KeepAlive),
+		PeerTimeout:         seconds(o.PeerTimeout),
+		HandshakeData:       o.HandshakeData,
+		AcceptHandshakeData: o.AcceptHandshakeData,
+	}
+}
+
+func ccidList(ids []uint8) (list []int) {
+	for _, id := range ids {
+		list = append(list, int(id))
+	}
+	return list
+}
+
+func encapList(encap string) []string {
+	if encap == "" {
+		return nil
+	}
+	return []string{encap}
+}
+
+func seconds(d time.Duration) socket.Seconds { return socket.Seconds(d.Seconds()) }

@@ -1,0 +1,216 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"io"
+	"os"
+	"sync/atomic"
+	"syscall"
+
+	"github.com/dccptun/dccptun/internal/socket"
+)
+
+// reader takes frames from the daemon. Whoever needs something reads the socket
+// for all: events are set aside at once, and datagrams wait in the buffer.
+type reader struct {
+	gate
+	raw         syscall.RawConn
+	fillOrWait  func(fd uintptr) bool // made once, as a closure would allocate
+	fillNow     func(fd uintptr)
+	maxDatagram atomic.Int64
+
+	// buf[start:sorted] holds whole frames, the first of them a datagram, and
+	// buf[sorted:end] the beginning of one more. It is nil when empty.
+	buf                *[bufferSize]byte
+	start, sorted, end int
+
+	events eventQueue
+	answer socket.Event // to the latest command
+	ended  error        // io.EOF or the cause, once nothing more will come
+}
+
+func (r *reader) init(session *socket.Session, maxDatagram int) (err error) {
+	r.initGate(session.SetReadDeadline)
+	r.maxDatagram.Store(int64(maxDatagram))
+	r.fillNow = func(fd uintptr) { r.fill(fd) }
+	r.fillOrWait = func(fd uintptr) bool {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		return r.fill(fd)
+	}
+	if len(session.Rest) > 0 {
+		r.buf = buffers.Get().(*[bufferSize]byte)
+		r.end = copy(r.buf[:], session.Rest)
+		r.sort()
+	}
+	r.raw, err = session.SyscallConn()
+	return err
+}
+
+// Read reads one datagram, which may be empty. If b is too small, it gets the
+// start of the datagram and the error is io.ErrShortBuffer. After the last
+// datagram the error is io.EOF, or the cause if the connection failed.
+func (c *Conn) Read(b []byte) (int, error) {
+	r := &c.in
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if err := r.await(noContext, r.hasDatagram); err != nil {
+		return 0, err
+	}
+	return r.take(b)
+}
+
+// ReadBatch waits for a datagram, then reads as many as have arrived into bufs,
+// and their lengths into sizes. It returns how many. If the first does not fit
+// its buffer, it is cut short and returned alone, with io.ErrShortBuffer.
+func (c *Conn) ReadBatch(bufs [][]byte, sizes []int) (n int, err error) {
+	limit := min(len(bufs), len(sizes))
+	if limit == 0 {
+		return 0, nil
+	}
+	r := &c.in
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if err := r.await(noContext, r.hasDatagram); err != nil {
+		return 0, err
+	}
+	for ; n < limit && err == nil && r.hasDatagram(); n++ {
+		if frame, _ := socket.NextFrame(r.buf[r.start:r.sorted]); n > 0 && len(frame.Body) > len(bufs[n]) {
+			break
+		}
+		sizes[n], err = r.take(bufs[n])
+	}
+	return n, err
+}
+
+func (r *reader) hasDatagram() bool { return r.start < r.sorted }
+
+func (r *reader) take(b []byte) (n int, err error) {
+	frame, size := socket.NextFrame(r.buf[r.start:r.sorted])
+	if n = copy(b, frame.Body); n < len(frame.Body) {
+		err = io.ErrShortBuffer
+	}
+	if r.full() {
+		r.changed.Broadcast()
+	}
+	r.start += size
+	r.trim()
+	return n, err
+}
+
+// full reports that unread datagrams leave too little room to read into.
+func (r *reader) full() bool { return r.end-r.start > bufferSize-socket.MaxFrame }
+
+// await reads the socket, or lets another caller do so, until ready holds.
+func (r *reader) await(ctx context.Context, ready func() bool) error {
+	var stop func() bool
+	for {
+		if err := r.cancelled(ctx); err != nil {
+			return err
+		}
+		switch {
+		case ready():
+			return nil
+		case r.ended != nil:
+			return r.ended
+		case stop == nil:
+			stop = r.watch(ctx)
+			defer stop()
+		}
+		if r.busy || r.full() {
+			r.changed.Wait()
+			continue
+		}
+		r.busy = true
+		r.mu.Unlock()
+		err := r.raw.Read(r.fillOrWait)
+		r.mu.Lock()
+		r.leave()
+		if err != nil && !errors.Is(err, os.ErrDeadlineExceeded) {
+			r.finish(err)
+		}
+	}
+}
+
+// poll takes what the daemon has sent, without waiting. It keeps a program that
+// only writes up to date.
+func (r *reader) poll() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if !r.busy && !r.closed && r.ended == nil && !r.full() {
+		_ = r.raw.Control(r.fillNow) // fails only once closed
+	}
+}
+
+// fill reads once, and reports false if there was nothing to read.
+func (r *reader) fill(fd uintptr) bool {
+	if r.closed {
+		return true
+	}
+	if r.buf == nil {
+		r.buf = buffers.Get().(*[bufferSize]byte)
+	} else if r.start > 0 {
+		copy(r.buf[:], r.buf[r.start:r.end])
+		r.start, r.sorted, r.end = 0, r.sorted-r.start, r.end-r.start
+	}
+	n, err := syscall.Read(int(fd), r.buf[r.end:])
+	switch {
+	case n > 0:
+		r.end += n
+	case err != syscall.EAGAIN && err != syscall.EINTR:
+		r.finish(ErrDaemonStopped) // or it would have said why first
+	}
+	r.sort()
+	return err != syscall.EAGAIN
+}
+
+// sort acts on the frames that have just become whole.
+func (r *reader) sort() {
+	for {
+		frame, size := socket.NextFrame(r.buf[r.sorted:r.end])
+		if size == 0 {
+			break
+		}
+		r.sorted += size
+		switch frame.Kind {
+		case socket.KindJSON:
+			r.handleEvent(frame.Body)
+		case socket.KindFates:
+			r.handleFates(frame.Body)
+		default: // datagrams wait for Read, and unknown kinds are skipped
+		}
+	}
+	r.trim()
+}
+
+// trim moves start to the next datagram, and gives an empty buffer back.
+func (r *reader) trim() {
+	for r.start < r.sorted && socket.Kind(r.buf[r.start]) != socket.KindDatagram {
+		_, size := socket.NextFrame(r.buf[r.start:r.sorted])
+		r.start += size
+	}
+	if r.start == r.end {
+		r.release()
+	}
+}
+
+func (r *reader) release() {
+	if r.buf != nil {
+		buffers.Put(r.buf)
+	}
+	r.buf, r.start, r.sorted, r.end = nil, 0, 0, 0
+}
+
+func (r *reader) finish(cause error) {
+	if r.ended == nil {
+		r.ended = cause
+	}
+}
+
+func (r *reader) close() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.shut()
+	r.release()
+}

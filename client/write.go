@@ -1,0 +1,231 @@
+package client
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"net"
+	"os"
+	"time"
+
+	"github.com/dccptun/dccptun/internal/socket"
+)
+
+// Datagram is a datagram to send, with what decides when it goes.
+type Datagram struct {
+	Data []byte
+	// Priority orders the send queue: higher goes first.
+	Priority uint8
+	// Deadline is the time after which the datagram is never sent. Zero means
+	// [Options.Lifetime] from now, or no limit.
+	Deadline time.Time
+	// ID comes back in the events about this datagram.
+	ID uint64
+}
+
+const (
+	// pollEvery is how stale a writer's idea of the largest datagram may be.
+	pollEvery = 100 * time.Millisecond
+	// The kernel doubles both sizes of send buffer. The usual one is its default.
+	smallSendBuffer, usualSendBuffer = 4 << 10, 104 << 10
+)
+
+// writer sends frames to the daemon, never a part of one alone.
+type writer struct {
+	gate
+	sock     *net.UnixConn
+	in       *reader
+	lifetime time.Duration
+
+	polled    time.Time
+	blocks    bool // the queue's policy is Block
+	small     bool // the socket's send buffer has been shrunk
+	finishing bool // a goroutine is completing a frame, and will close sock if need be
+}
+
+func (w *writer) init(sock *net.UnixConn, in *reader, options *Options) {
+	w.initGate(sock.SetWriteDeadline)
+	w.sock, w.in, w.lifetime, w.polled = sock, in, options.Lifetime, time.Now()
+	w.setPolicy(options.QueuePolicy)
+}
+
+// Write sends b as one datagram. Under the [Block] policy it waits for room.
+func (c *Conn) Write(b []byte) (int, error) {
+	if n, err := c.WriteBatch([]Datagram{{Data: b}}); n == 0 {
+		return 0, err
+	}
+	return len(b), nil
+}
+
+// WriteBatch sends many datagrams in few system calls, and returns how many it
+// took. With an error, datagram n is the first that will not be sent.
+func (c *Conn) WriteBatch(datagrams []Datagram) (n int, err error) {
+	w, now := &c.out, time.Now()
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if now.Sub(w.polled) > pollEvery {
+		w.polled = now
+		w.in.poll()
+	}
+	for n < len(datagrams) {
+		if size := len(datagrams[n].Data); size > w.limit() {
+			if w.in.poll(); size > w.limit() {
+				return n, socket.TooLargeError(size, w.limit())
+			}
+		}
+		if err := w.enter(noContext); err != nil {
+			return n, err
+		}
+		buf := buffers.Get().(*[bufferSize]byte)
+		frames, count := w.encode(buf[:0], datagrams[n:], now)
+		sent, err := w.send(noContext, frames, count)
+		buffers.Put(buf)
+		if n += sent; sent < count {
+			return n, err
+		}
+	}
+	return n, nil
+}
+
+func (w *writer) limit() int {
+	return min(int(w.in.maxDatagram.Load()), socket.MaxBody-socket.TimedSize)
+}
+
+// encode frames datagrams until b is full or one is too large.
+func (w *writer) encode(b []byte, datagrams []Datagram, now time.Time) (frames []byte, count int) {
+	limit := w.limit()
+	for ; count < len(datagrams); count++ {
+		d := &datagrams[count]
+		if len(d.Data) > limit || socket.HeaderSize+socket.TimedSize+len(d.Data) > cap(b)-len(b) {
+			break
+		}
+		// What waits in the socket cannot be overtaken, so let little wait there.
+		if d.Priority != 0 && w.blocks && !w.small {
+			w.small = true
+			_ = w.sock.SetWriteBuffer(smallSendBuffer)
+		}
+		deadline := d.Deadline
+		if deadline.IsZero() && w.lifetime > 0 {
+			deadline = now.Add(w.lifetime)
+		}
+		if deadline.IsZero() && d.ID == 0 {
+			b = socket.AppendDatagram(b, d.Priority, d.Data)
+		} else {
+			b = socket.AppendTimed(b, d.Priority, deadline, d.ID, d.Data)
+		}
+	}
+	return b, count
+}
+
+func (w *writer) setPolicy(policy QueuePolicy) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.blocks = policy == "" || policy == Block
+	if w.small && !w.blocks {
+		w.small = false
+		_ = w.sock.SetWriteBuffer(usualSendBuffer)
+	}
+}
+
+func (w *writer) command(ctx context.Context, command socket.Command) error {
+	frame, err := socket.AppendJSON(nil, command)
+	if err != nil {
+		return err
+	}
+	defer w.watch(ctx)()
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if err := w.enter(ctx); err != nil {
+		return err
+	}
+	_, err = w.send(ctx, frame, 1)
+	return err
+}
+
+// enter waits for our turn at the socket, which send gives up.
+func (w *writer) enter(ctx context.Context) error {
+	for {
+		if err := w.cancelled(ctx); err != nil {
+			return err
+		}
+		if !w.busy {
+			w.busy = true
+			return nil
+		}
+		w.changed.Wait()
+	}
+}
+
+// send writes count frames, and returns how many will reach the daemon.
+func (w *writer) send(ctx context.Context, frames []byte, count int) (int, error) {
+	written, err := w.write(frames, func() error { return w.cancelled(ctx) })
+	if written == len(frames) {
+		w.leave()
+		return count, nil
+	}
+	whole, end := 0, 0
+	for end < written {
+		_, size := socket.NextFrame(frames[end:])
+		if end += size; end <= written {
+			whole++
+		}
+	}
+	switch {
+	case w.closed:
+		w.leave()
+		return whole, net.ErrClosed
+	case errors.As(err, new(*net.OpError)):
+		w.leave()
+		w.mu.Unlock()
+		defer w.mu.Lock()
+		return whole, w.in.whyEnded()
+	case end > written:
+		w.finishing = true
+		go w.finish(bytes.Clone(frames[written:end]))
+		return whole + 1, err
+	}
+	w.leave()
+	return whole, err
+}
+
+// write writes b with the lock released, until giveUp says to stop.
+func (w *writer) write(b []byte, giveUp func() error) (written int, err error) {
+	for {
+		w.mu.Unlock()
+		n, err := w.sock.Write(b[written:])
+		w.mu.Lock()
+		if written += n; !errors.Is(err, os.ErrDeadlineExceeded) {
+			return written, err
+		}
+		w.rearm()
+		if err := giveUp(); err != nil {
+			return written, err
+		}
+	}
+}
+
+// finish completes a frame whose writer gave up in the middle of it.
+func (w *writer) finish(rest []byte) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	_, _ = w.write(rest, func() error { return nil }) // the next write meets the same error
+	w.finishing = false
+	w.leave()
+	if w.closed {
+		_ = w.sock.Close()
+	}
+}
+
+func (w *writer) close() error {
+	w.mu.Lock()
+	again, finishing := w.closed, w.finishing
+	w.shut()
+	w.mu.Unlock()
+	switch {
+	case again:
+		return net.ErrClosed
+	case finishing:
+		return nil
+	}
+	return w.sock.Close()
+}

@@ -1,0 +1,154 @@
+package socket
+
+import "github.com/dccptun/dccptun/stack/wire"
+
+// Result opens every reply line.
+type Result struct {
+	OK    bool   `json:"ok"`
+	Error *Error `json:"error,omitempty"`
+}
+
+// Endpoints identifies a connection.
+type Endpoints struct {
+	Local  string `json:"local"`
+	Remote string `json:"remote"`
+	// Service is the Service Code, as a number.
+	Service       uint32     `json:"service"`
+	Encap         wire.Encap `json:"encap"`
+	LocalUDPPort  uint16     `json:"local_udp_port,omitempty"`
+	RemoteUDPPort uint16     `json:"remote_udp_port,omitempty"`
+}
+
+// ConnReply answers connect and accept.
+type ConnReply struct {
+	Result
+	Endpoints
+	MaxDatagram   int    `json:"max_datagram"`
+	SendCCID      uint8  `json:"send_ccid"`
+	ReceiveCCID   uint8  `json:"receive_ccid"`
+	HandshakeData []byte `json:"handshake_data,omitempty"`
+}
+
+// ListenReply answers listen.
+type ListenReply struct {
+	Result
+	Local    string `json:"local"`
+	Listener string `json:"listener"`
+}
+
+// StatusReply answers status.
+type StatusReply struct {
+	Result
+	Status
+}
+
+// Status is what the daemon is doing, as far as the asking user may see.
+type Status struct {
+	Version string `json:"version"`
+	// CCIDs are the congestion controls available.
+	CCIDs []int `json:"ccids"`
+	// Native is set if the daemon carries IP protocol 33.
+	Native bool `json:"native"`
+	// UDPPort and NATPort are where it awaits RFC 6773 and DCCP-NAT, if at all.
+	UDPPort uint16 `json:"udp_port,omitempty"`
+	NATPort uint16 `json:"nat_port,omitempty"`
+
+	Listeners   []ListenerInfo `json:"listeners"`
+	Connections []ConnInfo     `json:"connections"`
+	Stats       Stats          `json:"stats"`
+	Socket      ProxyStats     `json:"socket"`
+}
+
+// ListenerInfo describes a listener. Empty Encaps mean all.
+type ListenerInfo struct {
+	State    string       `json:"state"`
+	Local    string       `json:"local"`
+	From     string       `json:"from,omitempty"`
+	Services []uint32     `json:"services"`
+	Encaps   []wire.Encap `json:"encaps,omitempty"`
+	Pending  int          `json:"pending"`
+	Backlog  int          `json:"backlog"`
+}
+
+// ConnInfo describes a connection. Counts are of datagrams, and Rate is in
+// bytes a second.
+type ConnInfo struct {
+	State  string `json:"state"`
+	Server bool   `json:"server"`
+	Endpoints
+	SendCCID     uint8 `json:"send_ccid"`
+	ReceiveCCID  uint8 `json:"receive_ccid"`
+	MaxDatagram  int   `json:"max_datagram"`
+	SendCoverage uint8 `json:"send_coverage"`
+
+	RTT           Seconds `json:"rtt"`
+	Window        int     `json:"window"`
+	InFlight      int     `json:"in_flight"`
+	Rate          float64 `json:"rate"`
+	LossEventRate float64 `json:"loss_event_rate"`
+	SendQueue     int     `json:"send_queue"`
+	ReceiveQueue  int     `json:"receive_queue"`
+
+	Sent          uint64 `json:"sent"`
+	SentBytes     uint64 `json:"sent_bytes"`
+	Received      uint64 `json:"received"`
+	ReceivedBytes uint64 `json:"received_bytes"`
+	Lost          uint64 `json:"lost"`
+	Marked        uint64 `json:"marked"`
+	Expired       uint64 `json:"expired"`
+	Discarded     uint64 `json:"discarded"`
+	DroppedByPeer uint64 `json:"dropped_by_peer"`
+	DroppedHere   uint64 `json:"dropped_here"`
+	Timeouts      uint64 `json:"timeouts"`
+}
+
+// Stats are the totals of the stack. Resets are counted by their code.
+type Stats struct {
+	PacketsIn   uint64 `json:"packets_in"`
+	PacketsOut  uint64 `json:"packets_out"`
+	BytesIn     uint64 `json:"bytes_in"`
+	BytesOut    uint64 `json:"bytes_out"`
+	Connected   uint64 `json:"connected"`
+	Accepted    uint64 `json:"accepted"`
+	Conns       int    `json:"connections"`
+	HalfOpen    int    `json:"half_open"`
+	TimeWait    int    `json:"timewait"`
+	QueuedBytes int    `json:"queued_bytes"`
+
+	Drops     map[string]uint64         `json:"drops"`
+	ResetsIn  map[wire.ResetCode]uint64 `json:"resets_in"`
+	ResetsOut map[wire.ResetCode]uint64 `json:"resets_out"`
+}
+
+// ProxyStats are the totals of the Unix socket.
+type ProxyStats struct {
+	// Clients is the number of Unix connections being served.
+	Clients int `json:"clients"`
+	// Refused counts failed requests by their error code.
+	Refused map[Code]uint64 `json:"refused"`
+	// Drops counts datagrams lost between application and stack, by reason.
+	Drops map[string]uint64 `json:"drops"`
+}
+
+// The names of an [Event].
+const (
+	EventClosed      = "closed"
+	EventTooLarge    = "too_large"
+	EventMaxDatagram = "max_datagram"
+	EventRate        = "rate"
+	EventMissed      = "missed"
+	EventReply       = "reply"
+)
+
+// Event is the body of a [KindJSON] frame from the daemon.
+type Event struct {
+	Event       string    `json:"event"`
+	Error       *Error    `json:"error,omitempty"`
+	ID          uint64    `json:"id,omitempty"`
+	Size        int       `json:"size,omitempty"`
+	MaxDatagram int       `json:"max_datagram,omitempty"`
+	Rate        *float64  `json:"rate,omitempty"`
+	RTT         *Seconds  `json:"rtt,omitempty"`
+	Count       int       `json:"count,omitempty"`
+	Info        *ConnInfo `json:"info,omitempty"`
+}

@@ -1,0 +1,188 @@
+// Package socket defines what travels on the daemon's Unix socket: a request
+// line, a reply line, and then frames. It also says where the socket is. Both
+// the proxy and the client are built on it; docs/socket.md is the contract.
+package socket
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"reflect"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/dccptun/dccptun/stack/wire"
+)
+
+// MaxRequest is the longest request line in bytes, its newline included.
+const MaxRequest = 16 << 10
+
+// The operations of a [Request].
+const (
+	OpConnect = "connect"
+	OpListen  = "listen"
+	OpAccept  = "accept"
+	OpStatus  = "status"
+)
+
+// Request is the line that opens a Unix connection.
+type Request struct {
+	Op       string        `json:"op"`
+	Address  string        `json:"address,omitempty"`
+	Service  *Service      `json:"service,omitempty"`
+	Services List[Service] `json:"services,omitempty"`
+	Bind     string        `json:"bind,omitempty"`
+	From     string        `json:"from,omitempty"`
+	Listener string        `json:"listener,omitempty"`
+	FD       bool          `json:"fd,omitempty"`
+	Timeout  Seconds       `json:"timeout,omitempty"`
+	Backlog  int           `json:"backlog,omitempty"`
+
+	Encap        List[string] `json:"encap,omitempty"`
+	UDPPort      uint16       `json:"udp_port,omitempty"`
+	LocalUDPPort uint16       `json:"local_udp_port,omitempty"`
+
+	NoInvitation     bool `json:"no_invitation,omitempty"`
+	IgnoreInvitation bool `json:"ignore_invitation,omitempty"`
+
+	Options
+}
+
+// Options are the settings of a connection, given to connect or listen.
+type Options struct {
+	CCID        List[int] `json:"ccid,omitempty"`
+	SendCCID    List[int] `json:"send_ccid,omitempty"`
+	ReceiveCCID List[int] `json:"receive_ccid,omitempty"`
+
+	SendCoverage uint8 `json:"send_coverage,omitempty"`
+	MinCoverage  uint8 `json:"min_coverage,omitempty"`
+	DataChecksum bool  `json:"data_checksum,omitempty"`
+	ShortSeqnos  bool  `json:"short_seqnos,omitempty"`
+	DSCP         uint8 `json:"dscp,omitempty"`
+	HoldTimeWait bool  `json:"hold_timewait,omitempty"`
+
+	SendQueue     int     `json:"send_queue,omitempty"`
+	QueuePolicy   string  `json:"queue_policy,omitempty"`
+	Lifetime      Seconds `json:"lifetime,omitempty"`
+	ReceiveBuffer int     `json:"receive_buffer,omitempty"`
+
+	ReportFates       bool `json:"report_fates,omitempty"`
+	ReportRate        bool `json:"report_rate,omitempty"`
+	ReportMaxDatagram bool `json:"report_max_datagram,omitempty"`
+
+	KeepAlive   Seconds `json:"keep_alive,omitempty"`
+	PeerTimeout Seconds `json:"peer_timeout,omitempty"`
+
+	HandshakeData       []byte `json:"handshake_data,omitempty"`
+	AcceptHandshakeData bool   `json:"accept_handshake_data,omitempty"`
+}
+
+// The values of queue_policy.
+const (
+	PolicyBlock      = "block"
+	PolicyDropOldest = "drop_oldest"
+	PolicyDropLowest = "drop_lowest"
+)
+
+// The operations of a [Command].
+const (
+	OpClose = "close"
+	OpAbort = "abort"
+	OpSet   = "set"
+	OpInfo  = "info"
+)
+
+// Command is the body of a [KindJSON] frame from the application.
+type Command struct {
+	Op string `json:"op"`
+	// ID comes back in the event that answers set or info.
+	ID uint64 `json:"id,omitempty"`
+
+	// Set changes those of the following that are present.
+	SendQueue   *int     `json:"send_queue,omitempty"`
+	QueuePolicy *string  `json:"queue_policy,omitempty"`
+	Lifetime    *Seconds `json:"lifetime,omitempty"`
+	DSCP        *uint8   `json:"dscp,omitempty"`
+}
+
+// Decode reads a JSON object into v. Unknown fields are ignored, so that an
+// older daemon serves a newer client. The error is an [*Error].
+func Decode(line []byte, v any) error {
+	line = bytes.TrimSpace(bytes.TrimPrefix(line, []byte("\ufeff")))
+	if !bytes.HasPrefix(line, []byte("{")) {
+		return Errorf(BadRequest, `expected a JSON object on one line, such as {"op":"status"}`)
+	}
+	err := json.Unmarshal(line, v)
+	if err == nil {
+		return nil
+	}
+	if known, ok := errors.AsType[*Error](err); ok {
+		return known
+	}
+	if wrong, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
+		field := wrong.Field[strings.LastIndexByte(wrong.Field, '.')+1:]
+		return Errorf(BadRequest, "%s must be %s, not %.40s", field, describe(wrong.Type), wrong.Value)
+	}
+	return Errorf(BadRequest, "bad JSON: %v; send one object on one line, with binary data in base64", err)
+}
+
+func describe(t reflect.Type) string {
+	switch t.Kind() {
+	case reflect.Bool:
+		return "true or false"
+	case reflect.String:
+		return "a string"
+	case reflect.Slice:
+		return "a base64 string"
+	case reflect.Float64:
+		return "a number of seconds"
+	case reflect.Uint8, reflect.Uint16:
+		return "a whole number from 0 to " + strconv.Itoa(1<<t.Bits()-1)
+	default:
+		return "a whole number"
+	}
+}
+
+// List is a JSON array, for which a single value may stand.
+type List[T any] []T
+
+// UnmarshalJSON reads an array, or one element.
+func (l *List[T]) UnmarshalJSON(data []byte) error {
+	if data[0] == '[' || string(data) == "null" {
+		return json.Unmarshal(data, (*[]T)(l))
+	}
+	*l = make(List[T], 1)
+	return json.Unmarshal(data, &(*l)[0])
+}
+
+// Service is a Service Code: a JSON number, or a string in any written form.
+type Service wire.ServiceCode
+
+// UnmarshalJSON reads either form, and refuses the invalid code.
+func (s *Service) UnmarshalJSON(data []byte) error {
+	var text string
+	if data[0] == '"' && json.Unmarshal(data, &text) == nil {
+		code, err := wire.ParseServiceCode(text)
+		if err != nil {
+			return Errorf(BadServiceCode, "%v", err)
+		}
+		*s = Service(code)
+		return nil
+	}
+	n, err := strconv.ParseUint(string(data), 10, 32)
+	if err != nil || wire.ServiceCode(n) == wire.InvalidServiceCode {
+		return Errorf(BadServiceCode, `%.40q is not a Service Code: use a number from 0 to 4294967294, or a string such as "RTPV"`, data)
+	}
+	*s = Service(n)
+	return nil
+}
+
+// Seconds is a length of time as JSON carries it.
+type Seconds float64
+
+// MaxSeconds, a year, is the longest time that a request may give.
+const MaxSeconds Seconds = 365 * 24 * 60 * 60
+
+// Duration converts s, which must not be far beyond [MaxSeconds].
+func (s Seconds) Duration() time.Duration { return time.Duration(float64(s)*1e9 + 0.5) }
