@@ -43,6 +43,8 @@ const (
 type Fate = socket.Fate
 
 const (
+	// FateUnknown means that the datagram was sent, but no report of it can come.
+	FateUnknown = socket.FateUnknown
 	// FateAcknowledged means that the peer received the datagram.
 	FateAcknowledged = socket.FateAcknowledged
 	// FateLost means that it was sent and not acknowledged.

@@ -120,7 +120,8 @@ type Fate uint8
 
 // The fates, as numbered in a [KindFates] frame.
 const (
-	FateAcknowledged Fate = iota + 1
+	FateUnknown Fate = iota
+	FateAcknowledged
 	FateLost
 	FateExpired
 	FateDropped

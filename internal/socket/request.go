@@ -161,20 +161,9 @@ type Service wire.ServiceCode
 
 // UnmarshalJSON reads either form, and refuses the invalid code.
 func (s *Service) UnmarshalJSON(data []byte) error {
-	var text string
-	if data[0] == '"' && json.Unmarshal(data, &text) == nil {
-		code, err := wire.ParseServiceCode(text)
-		if err != nil {
-			return Errorf(BadServiceCode, "%v", err)
-		}
-		*s = Service(code)
-		return nil
+	if err := (*wire.ServiceCode)(s).UnmarshalJSON(data); err != nil {
+		return Errorf(BadServiceCode, "%v", err)
 	}
-	n, err := strconv.ParseUint(string(data), 10, 32)
-	if err != nil || wire.ServiceCode(n) == wire.InvalidServiceCode {
-		return Errorf(BadServiceCode, `%.40q is not a Service Code: use a number from 0 to 4294967294, or a string such as "RTPV"`, data)
-	}
-	*s = Service(n)
 	return nil
 }
 
