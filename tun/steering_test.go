@@ -1,0 +1,81 @@
+package tun
+
+import (
+	"net/netip"
+	"os"
+	"testing"
+
+	"github.com/dccptun/dccptun/internal/testenv"
+)
+
+// layout is a way to serve addresses on the second of a pair of hosts.
+type layout struct {
+	name       string
+	routed     bool
+	forwarding bool
+}
+
+var layouts = []layout{{"own", false, false}, {"routed", true, false}, {"routed by a router", true, true}}
+
+var confinements = map[string]confinement{"raw": unconfined, "no raw": noRaw}
+
+// arrange prepares the hosts, and returns b's Config.Addresses and the two
+// addresses at which a reaches it.
+func (l layout) arrange(a, b testenv.Host, c confinement) (configured, served []netip.Addr) {
+	for _, h := range []testenv.Host{a, b} {
+		h.Sysctl("net.ipv4.conf.all.rp_filter", "1")
+		h.Sysctl("net.ipv4.conf.default.rp_filter", "1")
+	}
+	if _, err := os.Stat("/proc/sys/net/ipv6/conf/all/force_forwarding"); err != nil && c.without != nil {
+		b.Sysctl("net.ipv6.conf.all.forwarding", "1") // before Linux 6.17
+	}
+	if l.forwarding {
+		b.Forward()
+	}
+	if !l.routed {
+		return nil, []netip.Addr{b.V4, b.V6}
+	}
+	served = []netip.Addr{addr("198.51.100.1"), addr("2001:db8:1::1")}
+	a.IP("route add %v via %v", served[0], b.V4)
+	a.IP("route add %v via %v", served[1], b.V6)
+	return served, served
+}
+
+// eachSetting runs test for every layout, with and without CAP_NET_RAW.
+func eachSetting(t *testing.T, test func(t *testing.T, a, b testenv.Host, c confinement, configured, served []netip.Addr)) {
+	for _, l := range layouts {
+		for name, c := range confinements {
+			t.Run(l.name+"/"+name, func(t *testing.T) {
+				a, b := testenv.Pair(t)
+				configured, served := l.arrange(a, b, c)
+				test(t, a, b, c, configured, served)
+			})
+		}
+	}
+}
+
+func TestPacketsCrossAVethBothWaysUnderStrictRPFilter(t *testing.T) {
+	eachSetting(t, func(t *testing.T, a, b testenv.Host, c confinement, configured, served []netip.Addr) {
+		left, right := open(t, a.Namespace, unconfined), open(t, b.Namespace, c, configured...)
+		for _, remote := range served {
+			exchange(left, right, remote)
+		}
+		exchange(right, left, a.V4)
+		exchange(right, left, a.V6)
+		if w, d := right.Warnings(), right.dropped(); len(w)+len(d)+len(left.errors)+len(right.errors) > 0 {
+			t.Errorf("warnings %q, drops %v, %d and %d ICMP errors", w, d, len(left.errors), len(right.errors))
+		}
+	})
+}
+
+func TestALinkReachesItsOwnAddresses(t *testing.T) {
+	eachSetting(t, func(t *testing.T, _, b testenv.Host, c confinement, configured, served []netip.Addr) {
+		e := open(t, b.Namespace, c, configured...)
+		if configured == nil {
+			served = append(served, addr("127.0.0.1"), addr("127.1.2.3"), addr("::1"))
+		}
+		for _, own := range served {
+			exchange(e, e, own)
+		}
+	})
+}
