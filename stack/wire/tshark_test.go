@@ -42,7 +42,7 @@ func TestTheDecoderAgreesWithTsharkOnPublicCaptures(t *testing.T) {
 	compareWithTshark(t, files)
 }
 
-// No capture holds short sequence numbers, or several of the options.
+// No capture holds a Listen, short sequence numbers, or several of the options.
 func TestTsharkReadsWhatWeEncode(t *testing.T) {
 	options := wire.AppendOption(nil, wire.OptSlowReceiver)
 	options = wire.AppendOption(options, wire.OptInitCookie, 1, 2, 3)
@@ -50,7 +50,7 @@ func TestTsharkReadsWhatWeEncode(t *testing.T) {
 	options = wire.AppendUintOption(options, wire.OptDataChecksum, 0xe3069283, 4)
 	options = wire.AppendUintOption(options, wire.OptNDPCount, 1<<40, 6)
 	var packets capture.Packets
-	for kind := range wire.Listen {
+	for kind := range wire.Listen + 1 {
 		for variant := range 4 {
 			c := capture.Packet{Src: netip.MustParseAddr("2001:db8::1"), Dst: netip.MustParseAddr("2001:db8::2")}
 			c.Packet = wire.Packet{
@@ -155,7 +155,7 @@ func describe(c capture.Packet) (list []string) {
 		add("ack", c.Ack)
 	}
 	switch c.Type {
-	case wire.Request, wire.Response:
+	case wire.Request, wire.Response, wire.Listen:
 		add("service_code", c.Service)
 	case wire.Reset:
 		add("reset_code", c.ResetCode)

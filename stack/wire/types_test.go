@@ -21,7 +21,7 @@ func TestNumbersPrintAsTheRegistryNamesThem(t *testing.T) {
 }
 
 func TestEncapsulationsAreReadByName(t *testing.T) {
-	for text, want := range map[string]string{"raw": "raw", "Native": "raw", " UDP ": "udp", "nat": "nat"} {
+	for text, want := range map[string]string{"raw": "raw", "Native": "raw", "UDP\r\n": "udp", "nat": "nat"} {
 		e := Encap(99)
 		if err := e.UnmarshalText([]byte(text)); err != nil || e.String() != want {
 			t.Errorf("%q: read %v, %v", text, e, err)
