@@ -13,21 +13,33 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-var builds sync.Map // package → func() (string, error)
+const mainPackage = "./cmd/dccptun"
+
+type program struct {
+	pkg  string
+	race bool
+}
+
+var builds sync.Map // program → func() (string, error)
 
 // Binary returns the path of the dccptun program, built once per test run.
 func Binary(t testing.TB) string {
 	t.Helper()
-	return Build(t, "./cmd/dccptun")
+	return Build(t, mainPackage)
 }
 
 // Build returns the path of a static build of a main package, named relative
 // to the repository's root. It is built once per test run.
 func Build(t testing.TB, pkg string) string {
 	t.Helper()
+	return buildOnce(t, program{pkg: pkg})
+}
+
+func buildOnce(t testing.TB, p program) string {
+	t.Helper()
 	NeedTool(t, "go")
 	root := RepoPath(t)
-	once, _ := builds.LoadOrStore(pkg, sync.OnceValues(func() (string, error) { return build(root, pkg) }))
+	once, _ := builds.LoadOrStore(p, sync.OnceValues(func() (string, error) { return p.build(root) }))
 	binary, err := once.(func() (string, error))()
 	if err != nil {
 		t.Fatal(err)
@@ -37,8 +49,8 @@ func Build(t testing.TB, pkg string) string {
 
 // build keeps one copy per user and checkout, so that the test processes of
 // many packages share it and go build relinks it only when it is stale.
-func build(root, pkg string) (string, error) {
-	key := sha256.Sum256([]byte(root + "\x00" + pkg))
+func (p program) build(root string) (string, error) {
+	key := sha256.Sum256(fmt.Append(nil, root, p))
 	dir := filepath.Join(os.TempDir(), fmt.Sprintf("dccptun-test-%d-%x", os.Geteuid(), key[:6]))
 	// Tests also run the program as other users, so the directory is readable.
 	if err := os.MkdirAll(dir, 0o755); err != nil {
@@ -56,11 +68,14 @@ func build(root, pkg string) (string, error) {
 	if err := unix.Flock(int(lock.Fd()), unix.LOCK_EX); err != nil {
 		return "", fmt.Errorf("locking %s: %w", dir, err)
 	}
-	binary := filepath.Join(dir, path.Base(pkg))
-	cmd := exec.Command("go", "build", "-buildvcs=false", "-o", binary, pkg)
-	cmd.Dir, cmd.Env = root, append(os.Environ(), "CGO_ENABLED=0")
+	binary := filepath.Join(dir, path.Base(p.pkg))
+	cmd := exec.Command("go", "build", "-buildvcs=false", fmt.Sprint("-race=", p.race), "-o", binary, p.pkg)
+	cmd.Dir = root
+	if !p.race { // the race detector needs cgo
+		cmd.Env = append(os.Environ(), "CGO_ENABLED=0")
+	}
 	if out, err := cmd.CombinedOutput(); err != nil {
-		return "", fmt.Errorf("building %s: %w\n%s", pkg, err, out)
+		return "", fmt.Errorf("building %s: %w\n%s", p.pkg, err, out)
 	}
 	return binary, nil
 }
