@@ -70,9 +70,7 @@ func (g *Guest) Start(t testing.TB, format string, args ...any) *Job {
 		t.Fatalf("%v: %v", err, g.shell)
 	}
 	t.Cleanup(func() {
-		if !j.exited() {
-			_, _ = fmt.Fprintf(g.shell.Stdin, "kill -KILL $(cat /run/%s)\n", j.tag)
-		}
+		j.Kill()
 		if t.Failed() {
 			t.Logf("in the guest: %s\n%s", j.command, j.Output())
 		}
@@ -107,6 +105,13 @@ func (j *Job) Output() string {
 		}
 	}
 	return out.String()
+}
+
+// Kill ends the job, if it still runs.
+func (j *Job) Kill() {
+	if !j.exited() {
+		_, _ = fmt.Fprintf(j.guest.shell.Stdin, "kill -KILL $(cat /run/%s)\n", j.tag)
+	}
 }
 
 func (j *Job) exited() bool { return strings.Contains(j.Output(), "exit=") }
