@@ -16,6 +16,9 @@ const (
 	refreshInterval = 15 * time.Second
 )
 
+// ErrTooManyHolds is [Link.Hold]'s refusal.
+var ErrTooManyHolds = fmt.Errorf("the limit of %d UDP ports held for offers and answers is reached; each is freed after %v", maxHolds, HoldTime)
+
 // Mapping is a held port.
 type Mapping struct {
 	Port uint16
@@ -55,7 +58,7 @@ func (l *Link) extendHold(p *port) error {
 	h := l.holds[p]
 	if h == nil {
 		if len(l.holds) >= maxHolds {
-			return fmt.Errorf("the limit of %d UDP ports held for offers and answers is reached; each is freed after %v", maxHolds, HoldTime)
+			return ErrTooManyHolds
 		}
 		p.references++
 		h = &hold{timer: time.AfterFunc(refreshInterval, func() { l.refresh(p, time.Now()) })}
