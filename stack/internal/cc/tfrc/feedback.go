@@ -29,7 +29,7 @@ func (s *sender) takeReport(now cc.Time, f *cc.Feedback) {
 	hadRTT := s.hasRTT()
 	acked, known := s.log.find(f.Ack)
 	if known && !f.Ack.After(acked.last) {
-		s.sampleRTT(now-acked.at, f.Elapsed, acked.counter)
+		s.sampleRTT(now-acked.sentAt(f.Ack), f.Elapsed, acked.counter)
 	}
 	s.lastAck = f.Ack
 	s.takeReceiveRate(acked, known)

@@ -104,7 +104,7 @@ func (r *receiver) takeData(now cc.Time, a *cc.Arrival) uint32 {
 	case r.params.PeerSendsRTTEstimate:
 		// The timer acknowledges the end of a burst. Linux, which sends no
 		// estimate, gets none: it would take the wait for part of the round trip.
-		r.due = min(r.due, max(now, r.lastFeedback+r.rateWindow()*3/2))
+		r.due = min(r.due, max(now, r.lastFeedback+r.rateWindow()))
 	}
 	r.hasData = true
 	return r.clock.counterOf(a.CCVal)

@@ -163,7 +163,7 @@ func (s *sender) OnSend(now cc.Time, seq wire.Seq, size int, backlog bool) uint8
 	s.counter.advance(now, rtt)
 	s.sent.add(size)
 	s.endpointLosses.onSend()
-	s.log.add(run{seq, seq, now, s.sent, s.counter.value, now-s.lastBusy > rtt}, rtt)
+	s.log.add(run{seq, seq, now, now, s.sent, s.counter.value, now-s.lastBusy > rtt}, rtt)
 
 	// No feedback was owed until now, so the wait for it starts here.
 	if !s.unacknowledged {

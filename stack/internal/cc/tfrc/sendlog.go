@@ -21,13 +21,19 @@ func (t *tally) add(size int) { t.packets++; t.bytes += uint32(countedSize(size)
 // run stands for packets that left at nearly one time with one window counter.
 type run struct {
 	first, last wire.Seq
-	at          cc.Time
+	// from and until are when those two left.
+	from, until cc.Time
 	// sent counts all packets up to last.
 	sent    tally
 	counter uint32
 	// dataLimited is set if the sender had rate to spare throughout the round
 	// trip that ends here (RFC 5348 §8.2.1).
 	dataLimited bool
+}
+
+// sentAt estimates when one of the run's packets left.
+func (r run) sentAt(seq wire.Seq) cc.Time {
+	return r.from + time.Duration(float64(r.until-r.from)*float64(seq.Sub(r.first))/float64(max(r.last.Sub(r.first), 1)))
 }
 
 // sendLog remembers unacknowledged packets, oldest first, in a space that does
@@ -37,8 +43,8 @@ type sendLog []run
 // add records one packet.
 func (l *sendLog) add(packet run, rtt time.Duration) {
 	runs := *l
-	if n := len(runs); n > 0 && runs[n-1].counter == packet.counter && packet.at-runs[n-1].at < rtt/runsPerRTT {
-		packet.first, packet.at = runs[n-1].first, runs[n-1].at
+	if n := len(runs); n > 0 && runs[n-1].counter == packet.counter && packet.from-runs[n-1].from < rtt/runsPerRTT {
+		packet.first, packet.from = runs[n-1].first, runs[n-1].from
 		runs[n-1] = packet
 		return
 	}
