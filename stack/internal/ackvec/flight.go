@@ -1,0 +1,183 @@
+package ackvec
+
+import (
+	"sort"
+
+	"github.com/dccptun/dccptun/stack/internal/cc"
+	"github.com/dccptun/dccptun/stack/wire"
+)
+
+// Outcome is what became of a data packet.
+type Outcome uint8
+
+// The outcomes that a [Flight] reports.
+const (
+	Delivered Outcome = iota
+	Lost
+	Dropped
+)
+
+const (
+	// numDupAck later packets must arrive before one counts as lost (RFC 4341 §5).
+	numDupAck = 3
+	// MaxFlight bounds the data packets that await a report.
+	MaxFlight = 1 << 15
+	minRing   = 4
+)
+
+// Flight is the sender's record of data packets whose outcome is open.
+type Flight struct {
+	// ring has a power of two entries, of which len are in use from head on.
+	ring      []sent
+	head, len int32
+	// newest are the greatest sequence numbers reported received, descending.
+	newest [numDupAck]wire.Seq
+	// lastDropped is the greatest that Data Dropped has reported.
+	lastDropped wire.Seq
+}
+
+type sent struct {
+	seq wire.Seq
+	at  cc.Time
+	id  uint64
+
+	received, marked, dropped, settled bool
+}
+
+// Drops counts packets newly reported by Data Dropped, for each Drop Code.
+type Drops [8]int
+
+// Init starts a flight whose first packet will be iss.
+func (f *Flight) Init(iss wire.Seq) {
+	before := iss.Add(-1)
+	*f = Flight{newest: [numDupAck]wire.Seq{before, before, before}, lastDropped: before}
+}
+
+// Len returns the number of packets from the oldest open one on.
+func (f *Flight) Len() int { return int(f.len) }
+
+func (f *Flight) at(i int) *sent { return &f.ring[(int(f.head)+i)&(len(f.ring)-1)] }
+
+// Add records a data packet. Len must be below MaxFlight.
+func (f *Flight) Add(now cc.Time, seq wire.Seq, id uint64) {
+	if f.Len() == len(f.ring) {
+		ring := make([]sent, max(minRing, 2*len(f.ring)))
+		copy(ring[copy(ring, f.ring[f.head:]):], f.ring[:f.head])
+		f.ring, f.head = ring, 0
+	}
+	*f.at(f.Len()) = sent{seq: seq, at: now, id: id}
+	f.len++
+}
+
+// Oversized reports whether Trim would free memory.
+func (f *Flight) Oversized() bool { return f.len == 0 && len(f.ring) > minRing }
+
+// Trim frees the ring of an empty flight.
+func (f *Flight) Trim() { f.ring, f.head = nil, 0 }
+
+// upTo returns how many entries have a sequence number of at most seq.
+func (f *Flight) upTo(seq wire.Seq) int {
+	return sort.Search(f.Len(), func(i int) bool { return f.at(i).seq.After(seq) })
+}
+
+// ReadDropped counts a report's new drops. Call it before ReadVector.
+func (f *Flight) ReadDropped(r *Report) (drops Drops) {
+	known := f.lastDropped
+	r.eachDropped(func(first, last wire.Seq, why DropCode) {
+		if last.After(known) {
+			drops[why] += int(min(last.Sub(first)+1, last.Sub(known)))
+		}
+		if last.After(f.lastDropped) {
+			f.lastDropped = last
+		}
+		for i := f.upTo(last) - 1; i >= 0 && !f.at(i).seq.Before(first); i-- {
+			p := f.at(i)
+			p.dropped = why != dropDeliveredCorrupt
+			p.marked = p.marked || why >= DropCorrupt
+		}
+	})
+	return drops
+}
+
+// ReadVector settles packets by a report's Ack Vector. It fills in fb's counts
+// and RTT, and calls settle, if set, for each packet in the order of sending.
+func (f *Flight) ReadVector(now cc.Time, r *Report, fb *cc.Feedback, settle func(id uint64, o Outcome)) {
+	covered := f.upTo(r.Ack)
+	next, noted := covered-1, 0
+	r.eachReceived(func(first, last wire.Seq, marked bool) bool {
+		for seq := last; noted < numDupAck && !seq.Before(first); seq = seq.Add(-1) {
+			f.noteReceived(seq)
+			noted++
+		}
+		for ; next >= 0 && !f.at(next).seq.Before(first); next-- {
+			if p := f.at(next); !p.seq.After(last) {
+				p.received, p.marked = true, p.marked || marked
+			}
+		}
+		return next >= 0 || noted < numDupAck
+	})
+	for i := range covered {
+		p := f.at(i)
+		if p.settled || !p.received && !p.seq.Before(f.newest[numDupAck-1]) {
+			continue
+		}
+		outcome := p.settle(fb)
+		if p.seq == r.Ack && p.received {
+			fb.RTT = max(now-p.at-fb.Elapsed, min(now-p.at, elapsedUnit), 1)
+		}
+		if settle != nil {
+			settle(p.id, outcome)
+		}
+	}
+	for f.len > 0 && f.at(0).settled {
+		f.head = (f.head + 1) & int32(len(f.ring)-1)
+		f.len--
+	}
+}
+
+// elapsedUnit is the resolution of Elapsed Time, and so the least that a
+// corrected sample can claim.
+const elapsedUnit = 10_000
+
+func (p *sent) settle(fb *cc.Feedback) Outcome {
+	p.settled = true
+	switch {
+	case !p.received:
+		fb.Lost++
+		fb.LastCongested = p.seq
+		return Lost
+	case p.marked:
+		fb.Marked++
+		fb.LastCongested = p.seq
+	default:
+		fb.Received++
+	}
+	if p.dropped {
+		return Dropped
+	}
+	return Delivered
+}
+
+func (f *Flight) noteReceived(seq wire.Seq) {
+	for i := range f.newest {
+		if seq == f.newest[i] {
+			return
+		}
+		if seq.After(f.newest[i]) {
+			seq, f.newest[i] = f.newest[i], seq
+		}
+	}
+}
+
+// Abandon empties the flight, calls open for each packet not settled, and
+// returns their number.
+func (f *Flight) Abandon(open func(id uint64)) (n int) {
+	for i := range f.Len() {
+		if p := f.at(i); !p.settled {
+			open(p.id)
+			n++
+		}
+	}
+	f.len = 0
+	return n
+}

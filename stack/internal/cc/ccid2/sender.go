@@ -1,0 +1,169 @@
+// Package ccid2 is TCP-like congestion control (RFC 4341). Windows count
+// packets, and section numbers refer to that RFC.
+package ccid2
+
+import (
+	"github.com/dccptun/dccptun/stack/internal/cc"
+	"github.com/dccptun/dccptun/stack/wire"
+)
+
+// maxWindow is what the Ack Vectors of one packet can describe.
+const maxWindow = 1 << 14
+
+type sender struct {
+	params *cc.Params
+	// cwnd is the congestion window, ssthresh the slow-start threshold, and
+	// pipe the data packets thought to be in the network (§5).
+	cwnd, ssthresh, pipe int
+	// credit counts acknowledged packets toward the next increase.
+	credit int
+	// recoverSeq is the last packet sent when the last congestion event was
+	// noticed; losses up to it belong to that event.
+	recoverSeq wire.Seq
+	// filledSeq is the last packet that made real use of the window (§5.1).
+	filledSeq                     wire.Seq
+	congested, recovering, filled bool
+
+	timeouts  uint32
+	size      int
+	lastSend  cc.Time
+	holdUntil cc.Time
+	timer     timer
+	acks      ackControl
+}
+
+// NewSender returns the sending half, which needs the counts of Ack Vectors.
+func NewSender(p *cc.Params) cc.Sender {
+	s := &sender{params: p, ssthresh: maxWindow, size: p.MaxDatagram}
+	s.cwnd = s.initialWindow()
+	return s
+}
+
+// initialWindow is RFC 3390's, in packets.
+func (s *sender) initialWindow() int { return min(4, max(2, 4380/max(s.params.MaxDatagram, 1))) }
+
+func (s *sender) NextSend(now cc.Time, _ int) cc.Time {
+	if s.pipe == 0 {
+		s.decayIfIdle(now)
+	}
+	if s.pipe < s.cwnd {
+		return now
+	}
+	return cc.Never
+}
+
+// decayIfIdle halves the window for each timeout spent idle (§5.1, RFC 2861).
+func (s *sender) decayIfIdle(now cc.Time) {
+	idle := now - s.lastSend
+	if idle < minTimeout || s.cwnd <= s.initialWindow() {
+		return
+	}
+	if periods := idle / s.timer.timeout(s.params.RTT); periods > 0 {
+		s.ssthresh = max(s.ssthresh, 3*s.cwnd/4)
+		s.cwnd = max(s.cwnd>>periods, s.initialWindow())
+		s.lastSend = now
+	}
+}
+
+func (*sender) AppendOptions(options []byte) []byte { return options }
+
+func (*sender) Option(wire.Option) cc.Verdict { return cc.Ignored }
+
+func (s *sender) OnSend(now cc.Time, seq wire.Seq, size int, _ bool) uint8 {
+	if s.pipe == 0 {
+		s.timer.restart(now)
+	}
+	s.pipe++
+	s.size, s.lastSend = size, now
+	if s.pipe >= s.cwnd || s.cwnd < s.ssthresh && 2*s.pipe > s.cwnd {
+		s.filled, s.filledSeq = true, seq
+	}
+	return 0
+}
+
+func (s *sender) OnFeedback(now cc.Time, f *cc.Feedback) {
+	ratio := s.acks.ratio(s.cwnd)
+	s.pipe -= f.Received + f.Marked + f.Lost
+	if f.RTT > 0 {
+		s.timer.sample(f)
+	}
+	if f.Received+f.Marked > 0 {
+		s.timer.backoff = 0
+		s.timer.restart(now)
+	}
+	if f.Lost+f.Marked > 0 && (!s.congested || f.LastCongested.After(s.recoverSeq)) {
+		s.halve(f.GSS)
+	}
+	if f.BufferDrops > 0 || f.SlowReceiver {
+		s.yieldToReceiver(now, f.BufferDrops)
+	}
+	s.recovering = s.recovering && !f.Ack.After(s.recoverSeq)
+	if s.filled && !s.recovering && now >= s.holdUntil {
+		s.grow(f.Received, ratio)
+	}
+	// The window's last packet may share an acknowledgement with later ones.
+	s.filled = s.filled && f.Ack.Before(s.filledSeq)
+	// A mark that old would, after a wrap, seem to lie ahead.
+	s.congested = s.congested && f.Ack.Sub(s.recoverSeq) < 1<<40
+	s.acks.onFeedback(f, s.cwnd)
+}
+
+func (s *sender) halve(gss wire.Seq) {
+	s.cwnd = max(s.cwnd/2, 1)
+	s.ssthresh, s.credit = max(s.cwnd, 2), 0
+	s.congested, s.recovering, s.recoverSeq = true, true, gss
+}
+
+// yieldToReceiver answers Drop Code 2 and Slow Receiver (§5.2).
+func (s *sender) yieldToReceiver(now cc.Time, drops int) {
+	s.cwnd = max(s.cwnd-drops, 1)
+	s.ssthresh = min(s.ssthresh, s.cwnd)
+	s.holdUntil = now + max(s.timer.srtt, s.params.RTT, 1)
+}
+
+func (s *sender) grow(acknowledged, ackRatio int) {
+	if s.cwnd < s.ssthresh {
+		s.credit += min(acknowledged, max(ackRatio, defaultAckRatio))
+		s.cwnd = min(s.cwnd+s.credit/2, s.ssthresh)
+		s.credit %= 2
+		return
+	}
+	if s.credit += acknowledged; s.credit >= s.cwnd {
+		s.credit %= s.cwnd
+		s.cwnd = min(s.cwnd+1, maxWindow)
+	}
+}
+
+func (s *sender) Deadline() cc.Time {
+	if s.pipe == 0 {
+		return cc.Never
+	}
+	return s.timer.deadline(s.params.RTT)
+}
+
+func (s *sender) OnTimeout(now cc.Time) cc.Action {
+	if !s.timer.probed {
+		// However late this runs, the probe gets its time to be answered.
+		s.timer.started += now - s.timer.deadline(s.params.RTT)
+		s.timer.probed = true
+		return cc.Probe
+	}
+	s.ssthresh = max(s.cwnd/2, 2)
+	s.cwnd, s.pipe, s.credit = 1, 0, 0
+	s.recovering, s.filled = false, false
+	s.timer.backoff = min(s.timer.backoff+1, maxBackoff)
+	s.timeouts++
+	return cc.FlightLost
+}
+
+func (s *sender) Status() cc.Status {
+	rtt := s.timer.srtt
+	if rtt == 0 {
+		rtt = s.params.RTT
+	}
+	status := cc.Status{RTT: s.timer.srtt, Window: s.cwnd, AckRatio: uint16(s.acks.ratio(s.cwnd)), Timeouts: s.timeouts}
+	if rtt > 0 {
+		status.Rate = float64(s.cwnd*max(s.size, 1)) / rtt.Seconds()
+	}
+	return status
+}

@@ -1,0 +1,137 @@
+package conn
+
+import (
+	"math"
+	"time"
+
+	"github.com/dccptun/dccptun/stack/internal/ackvec"
+	"github.com/dccptun/dccptun/stack/internal/cc"
+)
+
+// Fate is what became of a datagram. See stack.Fate.
+type Fate uint8
+
+// The fates.
+const (
+	FateAcknowledged Fate = iota + 1
+	FateLost
+	FateExpired
+	FateDroppedByReceiver
+	FateDiscarded
+	FateUnknown
+)
+
+// EventKind says which fields of an [Event] are set. See stack.EventKind.
+type EventKind uint8
+
+// The kinds.
+const (
+	EventFate EventKind = iota + 1
+	EventRate
+	EventMaxDatagram
+	EventOverflow
+)
+
+// Event is news for the application.
+type Event struct {
+	Kind        EventKind
+	Fate        Fate
+	ID          uint64
+	Rate        float64
+	RTT         time.Duration
+	MaxDatagram int
+	Missed      int
+}
+
+const (
+	// maxFates is more than a full flight and a full queue can end at once.
+	maxFates        = 1 << 17
+	minRateInterval = 20 * time.Millisecond
+	// keepAliveID marks our own empty datagrams, which have no fate.
+	keepAliveID = math.MaxUint64
+)
+
+// events keeps every fate, but only the latest of each other kind.
+type events struct {
+	// reports is allocated only for applications that ask.
+	*reports
+	sizeChanged bool
+}
+
+type reports struct {
+	fates       []fateOf
+	read        int
+	missed      int
+	rate        float64
+	rtt         time.Duration
+	rateAt      cc.Time
+	rateChanged bool
+}
+
+type fateOf struct {
+	id   uint64
+	fate Fate
+}
+
+func (c *Conn) reports() *reports {
+	if c.app.events.reports == nil {
+		c.app.events.reports = &reports{}
+	}
+	return c.app.events.reports
+}
+
+func (c *Conn) reportOutcome(id uint64, o ackvec.Outcome) {
+	c.reportFate(id, [...]Fate{
+		ackvec.Delivered: FateAcknowledged, ackvec.Lost: FateLost, ackvec.Dropped: FateDroppedByReceiver,
+	}[o])
+}
+
+func (c *Conn) reportFate(id uint64, fate Fate) {
+	if !c.cfg.ReportFates || id == keepAliveID {
+		return
+	}
+	r := c.reports()
+	if r.read > len(r.fates)/2 {
+		r.fates, r.read = r.fates[:copy(r.fates, r.fates[r.read:])], 0
+	}
+	if len(r.fates)-r.read == maxFates {
+		r.missed++
+	} else {
+		r.fates = append(r.fates, fateOf{id, fate})
+	}
+	c.signals |= HasEvents
+}
+
+func (c *Conn) reportRate(now cc.Time, s *cc.Status) {
+	if !c.cfg.ReportRate {
+		return
+	}
+	r, rtt := c.reports(), c.params.RTT
+	changed := math.Abs(s.Rate-r.rate) > r.rate/10 || (rtt-r.rtt).Abs() > r.rtt/10
+	if changed && now-r.rateAt >= max(rtt, minRateInterval) {
+		r.rate, r.rtt, r.rateAt, r.rateChanged = s.Rate, rtt, now, true
+		c.signals |= HasEvents
+	}
+}
+
+// NextEvent removes and returns an event, if there is one.
+func (c *Conn) NextEvent() (Event, bool) {
+	switch e := &c.app.events; {
+	case e.sizeChanged:
+		e.sizeChanged = false
+		return Event{Kind: EventMaxDatagram, MaxDatagram: c.params.MaxDatagram}, true
+	case e.reports == nil:
+	case e.rateChanged:
+		e.rateChanged = false
+		return Event{Kind: EventRate, Rate: e.rate, RTT: e.rtt}, true
+	case e.read < len(e.fates):
+		f := e.fates[e.read]
+		e.read++
+		return Event{Kind: EventFate, ID: f.id, Fate: f.fate}, true
+	case e.missed > 0:
+		missed := e.missed
+		e.missed = 0
+		return Event{Kind: EventOverflow, Missed: missed}, true
+	}
+	return Event{}, false
+}

@@ -1,0 +1,151 @@
+package conn
+
+import (
+	"time"
+
+	"github.com/dccptun/dccptun/stack/internal/ackvec"
+	"github.com/dccptun/dccptun/stack/internal/cc"
+	"github.com/dccptun/dccptun/stack/internal/feature"
+	"github.com/dccptun/dccptun/stack/wire"
+)
+
+// ackState is what acknowledgements in both directions need, beyond the history
+// and the flight.
+type ackState struct {
+	// gsrAt is when packet GSR arrived.
+	gsrAt cc.Time
+	// echoAt is when the Timestamp echo arrived, or zero if none is owed.
+	echoAt cc.Time
+	// gap is how many packets were skipped by the one being processed.
+	gap int64
+	// suspect is the peer's newest missing packet that may have been an
+	// acknowledgement; later counts the packets since, from 1.
+	suspect wire.Seq
+	echo    uint32
+	// nonData counts our non-data packets in a row, for NDP Count.
+	nonData uint32
+	// dataSent counts our data packets since we last acknowledged anything,
+	// and window is the sender's.
+	dataSent, window int32
+	timeouts         uint32
+	later            uint8
+	// congested is set when a non-data packet of the peer was lost or marked.
+	congested bool
+	// newData and newReport say what has arrived since we last acknowledged.
+	newData, newReport bool
+	slowReceiver       bool
+	askedForVectors    bool
+}
+
+// informCongestionControl passes a packet to both half-connections.
+func (c *Conn) informCongestionControl(now cc.Time, p *wire.Packet, opts *options) {
+	if c.params.RTT == 0 && c.handshake != nil && p.Type.HasAck() {
+		if c.params.RTT = opts.echoedRTT; c.params.RTT == 0 && p.Ack == c.gss {
+			c.params.RTT = max(now-c.handshake.sentAt-opts.elapsed, tick)
+		}
+	}
+	if c.state == Respond && p.Type.HasDatagram() {
+		// The first datagram can complete the handshake, and needs a receiver.
+		c.established = true
+		c.applyFeatures()
+	}
+	c.watchReversePath(p)
+	if c.receiver != nil {
+		c.receiver.OnPacket(now, &c.arrival)
+	}
+	c.acks.newData = c.acks.newData || p.Type.HasDatagram()
+	c.acks.slowReceiver = c.acks.slowReceiver || opts.slowReceiver
+	// A Sync's Acknowledgement Number says nothing of what was processed (§5.7).
+	if p.Type.HasAck() && p.Type != wire.Sync {
+		opts.report.Ack, opts.report.Options = p.Ack, p.Options
+		c.processReport(now, &opts.report, opts.elapsed)
+	}
+}
+
+// watchReversePath notices lost and marked acknowledgements (RFC 4341 §6.1.1).
+func (c *Conn) watchReversePath(p *wire.Packet) {
+	a := &c.acks
+	a.congested = a.congested || c.arrival.Marked && !p.Type.IsData()
+	if a.later > 0 {
+		if a.later++; a.later == 3 {
+			a.congested, a.later = a.congested || c.history.Missing(a.suspect), 0
+		}
+	}
+	if a.gap > 0 && a.later == 0 && (c.arrival.NDPCount > 0 || !c.features.On(remote, feature.SendNDPCount)) {
+		a.suspect, a.later = p.Seq.Add(-1), 1
+	}
+}
+
+func (c *Conn) processReport(now cc.Time, r *ackvec.Report, elapsed time.Duration) {
+	c.history.Acknowledged(r)
+	c.acks.newReport = c.acks.newReport || r.HasVector || r.HasDropped
+	c.keepWindowAhead(c.gss.Sub(r.Ack))
+	if c.sender == nil {
+		return
+	}
+	fb := &c.feedback
+	*fb = cc.Feedback{Ack: r.Ack, GSS: c.gss, Elapsed: elapsed, SlowReceiver: c.acks.slowReceiver, AckCongestion: c.acks.congested}
+	c.acks.slowReceiver, c.acks.congested = false, false
+	if r.HasDropped {
+		c.processDrops(c.flight.ReadDropped(r))
+	}
+	if r.HasVector {
+		var settle func(uint64, ackvec.Outcome)
+		if c.cfg.ReportFates {
+			settle = c.reportOutcome
+		}
+		c.flight.ReadVector(now, r, fb, settle)
+		c.stats.Lost += uint64(fb.Lost)
+		c.stats.Marked += uint64(fb.Marked)
+	}
+	c.sender.OnFeedback(now, fb)
+	c.followSender(now, fb.Lost > 0)
+}
+
+// processDrops is §11.7.2.
+func (c *Conn) processDrops(drops ackvec.Drops) {
+	c.feedback.BufferDrops = drops[ackvec.DropReceiveBuffer]
+	for why, n := range drops {
+		c.stats.DroppedByPeer += uint64(n)
+		if why >= int(ackvec.DropCorrupt) {
+			c.feedback.OtherDrops += n
+		}
+	}
+	if drops[ackvec.DropProtocol] > 0 && c.stats.Sent > 0 {
+		// Coverage is the one constraint that we can be breaking.
+		c.app.coverageRefused = true
+	}
+	if drops[ackvec.DropNotListening] > 0 {
+		c.stopSending()
+	}
+}
+
+// followSender acts on the sender's state after feedback or a timeout.
+func (c *Conn) followSender(now cc.Time, lost bool) {
+	status := c.sender.Status()
+	if status.RTT > 0 {
+		c.params.RTT = status.RTT
+	}
+	c.acks.window = int32(min(status.Window, maxSequenceWindow))
+	c.keepWindowAhead(int64(c.acks.window))
+	c.followAckRatio(now, &status)
+	c.reportRate(now, &status)
+	if lost || status.Timeouts != c.acks.timeouts || status.LossEventRate > 0 {
+		c.path.Trouble(now)
+	}
+	c.acks.timeouts = status.Timeouts
+}
+
+// followAckRatio renegotiates at most every fourth round trip, unless the old
+// ratio could stall the window (RFC 4341 §6.1.2).
+func (c *Conn) followAckRatio(now cc.Time, status *cc.Status) {
+	announced, wanted := c.features.Announced(feature.AckRatio), uint64(status.AckRatio)
+	if wanted == 0 || wanted == announced || c.stats.Sent == 0 {
+		return
+	}
+	urgent := announced > uint64(status.Window+1)/2
+	if urgent || !c.features.Unconfirmed() && now-c.timers.ratioChangedAt >= 4*c.rtt() {
+		c.features.Announce(feature.AckRatio, wanted)
+		c.timers.ratioChangedAt = now
+	}
+}

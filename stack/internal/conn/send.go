@@ -1,0 +1,288 @@
+package conn
+
+import (
+	"hash/crc32"
+
+	"github.com/dccptun/dccptun/stack/internal/ackvec"
+	"github.com/dccptun/dccptun/stack/internal/cc"
+	"github.com/dccptun/dccptun/stack/internal/feature"
+	"github.com/dccptun/dccptun/stack/internal/queue"
+	"github.com/dccptun/dccptun/stack/wire"
+)
+
+// owed is a set of control packets.
+type owed uint16
+
+const (
+	oweReset owed = 1 << iota
+	oweRequest
+	oweResponse
+	oweAck
+	oweSyncAck
+	// oweSync answers an invalid packet; oweProbe is a Sync that asks for an
+	// acknowledgement.
+	oweSync
+	oweProbe
+	// oweClose is a CloseReq in that state.
+	oweClose
+)
+
+const ect0 = 0b10
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+// Output is where Next builds a packet. It is reused from call to call.
+type Output struct {
+	// Buf gets each packet appended, without a native checksum.
+	Buf []byte
+	// Packet describes the last one; its slices are stale.
+	Packet       wire.Packet
+	TrafficClass uint8
+
+	options [2 * wire.MaxHeaderLen]byte
+}
+
+// padding fills path MTU probes.
+var padding [1 << 16]byte
+
+// Next builds the next packet that is due, if there is one.
+func (c *Conn) Next(now cc.Time, out *Output) bool {
+	if c.owed&^oweAck != 0 && c.nextControl(now, out) {
+		return true
+	}
+	if c.state != Open && c.state != PartOpen {
+		return false
+	}
+	var d queue.Datagram
+	ready := c.nextDatagram(now, &d)
+	switch {
+	case c.ackDue(now) || ready && c.ackWelcome():
+		c.sendAck(now, out, &d, ready)
+	case ready:
+		c.sendDatagram(now, out, c.begin(now, out, wire.Data), &d)
+	case c.state == Open && c.path.ProbeDue() > 0:
+		c.sendMTUProbe(now, out)
+	case c.app.closed && c.drained():
+		c.startClosing(now, c.closingState())
+		return c.nextControl(now, out)
+	default:
+		return false
+	}
+	return true
+}
+
+// MaxPacket bounds the length of what Next appends.
+func (c *Conn) MaxPacket() int { return max(c.path.Ceiling(), 2*wire.MaxHeaderLen) }
+
+func (c *Conn) take(o owed) bool {
+	was := c.owed&o != 0
+	c.owed &^= o
+	return was
+}
+
+func (c *Conn) nextControl(now cc.Time, out *Output) bool {
+	switch {
+	case c.take(oweReset):
+		c.sendReset(now, out)
+	case c.take(oweRequest):
+		c.sendHandshake(now, out, wire.Request)
+	case c.take(oweResponse):
+		c.sendHandshake(now, out, wire.Response)
+	case c.state == PartOpen && c.owed&oweAck != 0:
+		// A server in RESPOND must get the Ack before anything else.
+		return false
+	case c.take(oweSyncAck):
+		c.sendSync(now, out, wire.SyncAck, c.syncAckFor)
+	case c.take(oweSync):
+		c.sendSync(now, out, wire.Sync, c.syncFor)
+	case c.take(oweProbe):
+		c.sendSync(now, out, wire.Sync, c.history.GSR())
+	case c.take(oweClose):
+		t := wire.Close
+		if c.state == CloseReq {
+			t = wire.CloseReq
+		}
+		c.emit(out, c.appendReport(now, c.appendNegotiation(now, c.begin(now, out, t))))
+		c.timers.expectAnswer(now)
+	default:
+		return false
+	}
+	return true
+}
+
+// begin numbers a packet, and returns the options that any type may carry.
+func (c *Conn) begin(now cc.Time, out *Output, t wire.Type) []byte {
+	c.gss = c.gss.Add(1)
+	out.Packet = wire.Packet{
+		SrcPort: c.cfg.LocalPort, DstPort: c.cfg.RemotePort, Type: t,
+		Seq: c.gss, Ack: c.history.GSR(), Service: c.cfg.Service,
+	}
+	out.Packet.Short = c.cfg.ShortSeqnos && (t.HasDatagram() || t == wire.Ack) && c.state == Open &&
+		c.features.On(local, feature.AllowShortSeqnos) && c.features.Announced(feature.SequenceWindow) <= maxShortWindow
+	out.TrafficClass = c.app.dscp << 2
+	return c.appendCommon(now, out.options[:0])
+}
+
+// emit encodes the packet.
+func (c *Conn) emit(out *Output, options []byte) {
+	p := &out.Packet
+	p.Options = options
+	if c.cfg.Encap == wire.EncapNAT {
+		out.Buf = p.AppendNAT(out.Buf)
+	} else {
+		out.Buf = p.Append(out.Buf)
+	}
+	if c.acks.nonData++; p.Type.IsData() {
+		c.acks.nonData = 0
+	}
+}
+
+func (c *Conn) sendHandshake(now cc.Time, out *Output, t wire.Type) {
+	options := wire.AppendUintOption(c.begin(now, out, t), wire.OptTimestamp, uint64(c.timestamp(now)), 4)
+	// Confirms come first: which features exist depends on the CCIDs.
+	options = c.features.AppendChanges(c.features.AppendConfirms(options, false), c.gss)
+	if t == wire.Request {
+		c.timers.expectAnswer(now)
+	} else {
+		options = c.history.AppendDropped(options, c.isr, 16)
+	}
+	out.Packet.Payload = c.cfg.HandshakeData
+	c.handshake.sentAt = now
+	c.emit(out, options)
+}
+
+func (c *Conn) sendSync(now cc.Time, out *Output, t wire.Type, ack wire.Seq) {
+	options := c.begin(now, out, t)
+	out.Packet.Ack = ack
+	if c.sender != nil {
+		options = c.sender.AppendOptions(options)
+	}
+	// Acknowledgement options count back from the Acknowledgement Number.
+	if t == wire.SyncAck && ack == c.history.GSR() {
+		options = c.appendReport(now, options)
+	}
+	c.emit(out, options)
+}
+
+func (c *Conn) sendMTUProbe(now cc.Time, out *Output) {
+	options := c.begin(now, out, wire.Sync)
+	out.Packet.Payload = padding[:c.path.ProbeDue()-c.lowerHeaders()-c.headerLen(wire.Sync, len(options))]
+	c.emit(out, options)
+	c.path.ProbeSent(now, c.gss, c.rtt())
+	c.owed |= oweProbe
+}
+
+func (c *Conn) sendReset(now cc.Time, out *Output) {
+	options := c.begin(now, out, wire.Reset)
+	if c.established {
+		options = c.appendReport(now, options)
+	}
+	p := &out.Packet
+	p.ResetCode, p.ResetData, p.Payload = c.end.Code, c.end.Data, []byte(c.end.Text)
+	c.emit(out, options)
+}
+
+// ackDue reports whether an acknowledgement must leave, with data or without.
+func (c *Conn) ackDue(now cc.Time) bool {
+	return c.owed&oweAck != 0 || c.features.HasNews() || c.receiver.AckDue() <= now
+}
+
+// ackWelcome reports whether a datagram should carry an acknowledgement. Most
+// do not, which keeps a batch's packets of one size for segmentation offload.
+func (c *Conn) ackWelcome() bool {
+	a := &c.acks
+	// Twice a window lets the peer forget what it has reported (RFC 4341 §6.2).
+	return c.state == PartOpen || a.newData && c.features.On(local, feature.SendAckVector) ||
+		a.newReport && 2*a.dataSent >= a.window
+}
+
+// sendAck sends a DataAck if d is ready and has room, and else an Ack.
+func (c *Conn) sendAck(now cc.Time, out *Output, d *queue.Datagram, ready bool) {
+	options := c.appendNegotiation(now, c.begin(now, out, wire.Ack))
+	options = c.appendReport(now, c.receiver.Acknowledge(now, c.history.GSR(), options))
+	c.owed &^= oweAck
+	c.acks.newData, c.acks.newReport, c.acks.dataSent = false, false, 0
+	if c.state == PartOpen {
+		c.timers.expectAnswer(now)
+		c.timers.retransmit.at = now + c.timers.retransmit.interval
+	}
+	if ready && c.headerLen(wire.DataAck, len(options)+c.dataOptionsLen())+len(d.Data) <= c.maxPacket() {
+		out.Packet.Type = wire.DataAck
+		c.sendDatagram(now, out, options, d)
+		return
+	}
+	if ready && c.state == PartOpen {
+		// Data is not allowed yet, so make the server speak (§8.1.5).
+		c.handshake.crowded = true
+		c.owed |= oweProbe
+	}
+	c.emit(out, options)
+}
+
+// dataOptionsLen bounds what sendDatagram adds to the options.
+func (c *Conn) dataOptionsLen() int {
+	n := 0
+	if c.params.SendRTTEstimate {
+		n += cc.MaxSenderOptions
+	}
+	if c.cfg.DataChecksum {
+		n += 6
+	}
+	return n
+}
+
+func (c *Conn) sendDatagram(now cc.Time, out *Output, options []byte, d *queue.Datagram) {
+	p := &out.Packet
+	if c.params.SendRTTEstimate {
+		options = c.sender.AppendOptions(options)
+	}
+	if c.cfg.DataChecksum {
+		options = wire.AppendUintOption(options, wire.OptDataChecksum, uint64(crc32.Checksum(d.Data, castagnoli)), 4)
+	}
+	if csCov := c.sendCoverage(); csCov > 0 && int(csCov-1)*4 <= len(d.Data) {
+		p.Partial, p.Coverage = true, uint16(csCov-1)*4
+	}
+	if c.cfg.ECN && !c.features.On(remote, feature.ECNIncapable) {
+		out.TrafficClass |= ect0
+	}
+	p.Payload = d.Data
+	p.CCVal = c.sender.OnSend(now, c.gss, len(d.Data), c.app.out.Len() > 1)
+	start := len(out.Buf)
+	c.emit(out, options)
+	c.path.Sent(now, c.lowerHeaders()+len(out.Buf)-start)
+
+	if c.sendCCID == defaultCCID || c.cfg.ReportFates && c.features.On(remote, feature.SendAckVector) {
+		c.flight.Add(now, c.gss, d.ID)
+	} else {
+		c.reportFate(d.ID, FateUnknown)
+	}
+	c.stats.Sent++
+	c.stats.SentBytes += uint64(len(d.Data))
+	c.acks.dataSent = min(c.acks.dataSent+1, maxSequenceWindow)
+	c.timers.sentData(now)
+	c.dequeue(0)
+}
+
+// nextDatagram fills d with the datagram to send, if congestion control allows
+// one. It discards those that are too late or, since the MTU fell, too large.
+func (c *Conn) nextDatagram(now cc.Time, d *queue.Datagram) bool {
+	c.timers.paceAt = cc.Never
+	if c.sender == nil || c.handshake != nil && c.handshake.crowded || c.flight.Len() == ackvec.MaxFlight {
+		return false
+	}
+	for c.app.out.Len() > 0 {
+		switch c.app.out.Peek(0, d); {
+		case d.Deadline < now:
+			c.discard(0, DropExpired)
+		case len(d.Data) > c.params.MaxDatagram:
+			c.discard(0, DropTooLarge)
+		default:
+			at := c.sender.NextSend(now, len(d.Data))
+			if at > now {
+				c.timers.paceAt = at
+			}
+			return at <= now
+		}
+	}
+	return false
+}

@@ -1,0 +1,167 @@
+// Package pmtu tracks a path's MTU (RFC 4340 §14, RFC 8899). It starts from the
+// first hop's, obeys ICMP, and finds black holes with probes. Sizes are those
+// of IP packets.
+//
+// A probe is a padded Sync followed by a bare one. It has failed only if the
+// bare one alone is answered, so an outage is not taken for a small MTU.
+package pmtu
+
+import (
+	"time"
+
+	"github.com/dccptun/dccptun/stack/internal/cc"
+	"github.com/dccptun/dccptun/stack/wire"
+)
+
+const (
+	minIPv4 = 576
+	minIPv6 = 1280
+	// baseSize is used while a search runs (RFC 8899 §5.1.2).
+	baseSize = 1200
+	// maxProbes of one size must fail before it counts as too big.
+	maxProbes  = 3
+	probeTimer = time.Second
+	// checkInterval spaces the checks that mere congestion would cause.
+	checkInterval = 30 * time.Second
+	raiseInterval = 10 * time.Minute
+)
+
+// Path is the MTU state of one connection.
+type Path struct {
+	size, floor, ceiling int32
+	// largest is the biggest data packet since the last check.
+	largest            int32
+	nextCheck, raiseAt cc.Time
+	search             *search
+}
+
+// search narrows down the MTU between a size that passes and one that does not.
+type search struct {
+	good, bad, trying    int32
+	failures, unanswered int
+	// checking is set while the size on trial is one that is in use.
+	checking         bool
+	padded           wire.Seq
+	sent, bareAnswer bool
+	deadline         cc.Time
+}
+
+// Init starts from the MTU of the first hop.
+func (p *Path) Init(mtu int, ipv6 bool) {
+	floor := minIPv4
+	if ipv6 {
+		floor = minIPv6
+	}
+	size := int32(min(max(mtu, minIPv4), 0xffff))
+	*p = Path{size: size, ceiling: size, floor: min(int32(floor), size), raiseAt: cc.Never}
+}
+
+// Size returns the current MTU.
+func (p *Path) Size() int { return int(p.size) }
+
+// Ceiling returns the largest MTU that the path can come to have.
+func (p *Path) Ceiling() int { return int(p.ceiling) }
+
+// TooBig takes a validated ICMP error. One that would raise the MTU, or lower
+// it below the family's minimum, is not believed; probes decide instead.
+func (p *Path) TooBig(now cc.Time, mtu int) {
+	if mtu < int(p.floor) {
+		p.Trouble(now)
+	} else if mtu < p.Size() {
+		p.size, p.largest, p.search, p.raiseAt = int32(mtu), 0, nil, now+raiseInterval
+	}
+}
+
+// Sent notes a data packet. Only a path in use is searched for a larger MTU.
+func (p *Path) Sent(now cc.Time, size int) {
+	p.largest = max(p.largest, int32(size))
+	if now >= p.raiseAt && p.search == nil {
+		p.search = &search{good: p.size, bad: p.ceiling + 1, trying: p.ceiling}
+	}
+}
+
+// Trouble notes loss, which a black hole may have caused.
+func (p *Path) Trouble(now cc.Time) {
+	if p.search == nil && p.largest > p.floor && now >= p.nextCheck {
+		p.search = &search{good: p.floor, bad: p.size + 1, trying: min(p.largest, p.size), checking: true}
+	}
+}
+
+// ProbeDue returns the size of the probe to send now, or zero.
+func (p *Path) ProbeDue() int {
+	if p.search == nil || p.search.sent {
+		return 0
+	}
+	return int(p.search.trying)
+}
+
+// ProbeSent notes the padded Sync. The next packet must be the bare one.
+func (p *Path) ProbeSent(now cc.Time, seq wire.Seq, rtt time.Duration) {
+	s := p.search
+	s.padded, s.sent, s.bareAnswer = seq, true, false
+	s.deadline = now + max(probeTimer, 3*rtt)
+}
+
+// Answered takes the Acknowledgement Number of a SyncAck.
+func (p *Path) Answered(now cc.Time, ack wire.Seq, rtt time.Duration) {
+	s := p.search
+	switch {
+	case s == nil || !s.sent:
+	case ack == s.padded && s.checking:
+		p.finish(now, p.size)
+	case ack == s.padded:
+		s.good = s.trying
+		p.narrow(now)
+	case ack == s.padded.Add(1):
+		// The padded one may only have been overtaken.
+		s.bareAnswer, s.deadline = true, now+max(rtt, 10*time.Millisecond)
+	}
+}
+
+// Deadline returns when Expire is due.
+func (p *Path) Deadline() cc.Time {
+	if p.search == nil || !p.search.sent {
+		return cc.Never
+	}
+	return p.search.deadline
+}
+
+// Expire judges the probe that is out.
+func (p *Path) Expire(now cc.Time) {
+	s := p.search
+	s.sent = false
+	if !s.bareAnswer {
+		if s.unanswered++; s.unanswered == maxProbes {
+			p.finish(now, p.size)
+		}
+		return
+	}
+	if s.failures++; s.failures < maxProbes {
+		return
+	}
+	s.bad = s.trying
+	if s.checking {
+		s.checking = false
+		p.size = min(max(baseSize, p.floor), s.bad-1)
+	}
+	p.narrow(now)
+}
+
+func (p *Path) narrow(now cc.Time) {
+	s := p.search
+	if s.bad-s.good <= 1 {
+		p.finish(now, s.good)
+		return
+	}
+	*s = search{good: s.good, bad: s.bad, trying: (s.good + s.bad) / 2}
+}
+
+func (p *Path) finish(now cc.Time, size int32) {
+	if !p.search.checking {
+		p.raiseAt = cc.Never
+		if size < p.ceiling {
+			p.raiseAt = now + raiseInterval
+		}
+	}
+	p.size, p.largest, p.search, p.nextCheck = size, 0, nil, now+checkInterval
+}
