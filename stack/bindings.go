@@ -1,0 +1,164 @@
+package stack
+
+import (
+	"fmt"
+	"net"
+	"net/netip"
+	"slices"
+	"sync"
+
+	"github.com/dccptun/dccptun/stack/internal/cc"
+	"github.com/dccptun/dccptun/stack/internal/conn"
+	"github.com/dccptun/dccptun/stack/wire"
+)
+
+const maxListeners = 1 << 16
+
+// listeners are the bound ports. Only Requests look here.
+type listeners struct {
+	// mu guards the rest.
+	mu     sync.RWMutex
+	byPort map[uint16][]*Listener
+	count  int
+}
+
+func (ls *listeners) add(l *Listener) error {
+	start := int(l.stack.randomUint64() % ephemeralPorts)
+	ls.mu.Lock()
+	defer ls.mu.Unlock()
+	if l.stack.closed.Load() {
+		return net.ErrClosed
+	}
+	for try := 0; l.local.Port() == 0 && try < ephemeralPorts; try++ {
+		if port := uint16(firstEphemeralPort + (start+try)%ephemeralPorts); ls.byPort[port] == nil {
+			l.local = netip.AddrPortFrom(l.local.Addr(), port)
+		}
+	}
+	if ls.count == maxListeners || l.local.Port() == 0 {
+		return fmt.Errorf("%w: the stack holds %d listeners", ErrLimit, ls.count)
+	}
+	for _, other := range ls.byPort[l.local.Port()] {
+		if code, shared := l.conflict(other); shared {
+			return fmt.Errorf("%w: port %d already has a listener for Service Code %s", ErrAddrInUse, l.local.Port(), code)
+		}
+	}
+	if ls.byPort == nil {
+		ls.byPort = map[uint16][]*Listener{}
+	}
+	ls.byPort[l.local.Port()] = append(ls.byPort[l.local.Port()], l)
+	ls.count++
+	return nil
+}
+
+// conflict returns a code for which one Request could match both listeners
+// equally well (RFC 5595 §3.2).
+func (l *Listener) conflict(other *Listener) (wire.ServiceCode, bool) {
+	overlap := covers(l.local.Addr(), other.local.Addr()) || covers(other.local.Addr(), l.local.Addr())
+	sharesEncap := slices.ContainsFunc(l.encaps, func(e wire.Encap) bool { return slices.Contains(other.encaps, e) })
+	if overlap && sharesEncap && plain(l.from) == plain(other.from) {
+		for _, code := range l.services {
+			if slices.Contains(other.services, code) {
+				return code, true
+			}
+		}
+	}
+	return 0, false
+}
+
+func covers(bound, addr netip.Addr) bool {
+	return !bound.IsValid() || bound == addr || bound.IsUnspecified() && (bound.Is6() || addr.Is4())
+}
+
+func (ls *listeners) remove(l *Listener) {
+	ls.mu.Lock()
+	defer ls.mu.Unlock()
+	port := l.local.Port()
+	ls.byPort[port] = slices.DeleteFunc(ls.byPort[port], func(other *Listener) bool { return other == l })
+	if ls.count--; len(ls.byPort[port]) == 0 {
+		delete(ls.byPort, port)
+	}
+}
+
+func (ls *listeners) bound(port uint16) bool {
+	ls.mu.RLock()
+	defer ls.mu.RUnlock()
+	return ls.byPort[port] != nil
+}
+
+func (ls *listeners) all() (all []*Listener) {
+	ls.mu.RLock()
+	defer ls.mu.RUnlock()
+	for _, onPort := range ls.byPort {
+		all = append(all, onPort...)
+	}
+	return all
+}
+
+// match prefers a fully specified server. Bound says whether anyone would have
+// taken the Request with another Service Code.
+func (ls *listeners) match(r *Request) (match *Listener, bound bool) {
+	ls.mu.RLock()
+	defer ls.mu.RUnlock()
+	for _, l := range ls.byPort[r.Local.Port()] {
+		if !covers(l.local.Addr(), r.Local.Addr()) || !slices.Contains(l.encaps, r.Encap) ||
+			l.from.IsValid() && plain(l.from) != r.Remote {
+			continue
+		}
+		bound = true
+		if slices.Contains(l.services, r.Service) && (match == nil || l.from.IsValid()) {
+			match = l
+		}
+	}
+	return match, bound
+}
+
+// admit is step 3 of RFC 4340 §8.5: it makes a connection for a Request, or
+// says why not.
+func (p *port) admit(now cc.Time, path *Path, h *wire.Packet, inTimeWait bool) (*Conn, conn.Verdict) {
+	s, f := p.stack, flowOf(p.Encap, path, h.DstPort, h.SrcPort)
+	r := Request{Service: h.Service, Encap: p.Encap}
+	r.Local, r.Remote = f.ends()
+	switch l, bound := s.listeners.match(&r); {
+	case inTimeWait && (l == nil || !l.from.IsValid()):
+		// A fully specified server has no other flow to offer its client.
+		return nil, conn.Verdict{Drop: dropTimeWait, Reset: wire.ResetNoConnection}
+	case l == nil && (bound || h.Service == wire.InvalidServiceCode):
+		return nil, conn.Verdict{Drop: dropBadService, Reset: wire.ResetBadServiceCode}
+	case l == nil:
+		return nil, conn.Verdict{Drop: dropClosedPort, Reset: wire.ResetConnectionRefused}
+	case s.cfg.Admit != nil && !s.cfg.Admit(r):
+		return nil, conn.Verdict{Drop: dropNotAdmitted, Reset: wire.ResetConnectionRefused}
+	case !l.requested():
+		return nil, conn.Verdict{Drop: dropBacklogFull, Reset: wire.ResetTooBusy}
+	case !reserve(&s.table.halfOpen, s.cfg.MaxHalfOpen):
+		return nil, conn.Verdict{Drop: dropHalfOpenFull, Reset: wire.ResetTooBusy}
+	default:
+		c, verdict := p.respond(now, l, &f, path, h)
+		if c == nil {
+			s.table.halfOpen.Add(-1)
+		}
+		return c, verdict
+	}
+}
+
+func (p *port) respond(now cc.Time, l *Listener, f *flow, path *Path, h *wire.Packet) (*Conn, conn.Verdict) {
+	s := p.stack
+	if !reserve(&s.table.conns, s.cfg.MaxConns) {
+		return nil, conn.Verdict{Drop: dropTableFull, Reset: wire.ResetTooBusy}
+	}
+	route, err := p.link.Route(*path)
+	if err != nil {
+		s.table.conns.Add(-1)
+		return nil, conn.Verdict{Drop: dropNoRoute}
+	}
+	route.Path = *path
+	c, cfg := p.newConn(f, &route, h.Service, l.settings)
+	c.listener = l
+	c.core.Accept(c.advance(now), cfg, route.MTU, h.Seq)
+	if !c.shard.insert(f, c) {
+		s.table.conns.Add(-1)
+		route.release()
+		return nil, conn.Verdict{Drop: conn.DropDuplicate}
+	}
+	return c, conn.Verdict{}
+}

@@ -1,0 +1,222 @@
+package stack
+
+import (
+	"context"
+	"net"
+	"net/netip"
+	"sync"
+
+	"github.com/dccptun/dccptun/stack/internal/cc"
+	"github.com/dccptun/dccptun/stack/internal/conn"
+	"github.com/dccptun/dccptun/stack/wire"
+)
+
+// Conn is a DCCP connection, and a net.Conn on which each Read and Write is one
+// datagram. Its methods may be called concurrently.
+type Conn struct {
+	port    *port
+	shard   *shard
+	path    Path
+	release func()
+	// listener made the connection, if it is a server.
+	listener *Listener
+	// timerIndex is guarded by the shard's timers.
+	timerIndex int32
+
+	// mu guards the rest.
+	mu sync.Mutex
+	// touched is set while a delivery has yet to flush, and sending while a
+	// goroutine is in sendDue.
+	touched, sending bool
+	// announced and removed record the steps of noteProgress.
+	announced, removed bool
+	// now is the latest time that the core has seen, and wakeAt its place in
+	// the shard's timers.
+	now, wakeAt cc.Time
+	core        conn.Conn
+	// readable wakes readers, and changed all who wait for anything else.
+	readable, changed sync.Cond
+	deadlines         *deadlines
+	notify            func()
+}
+
+var _ net.Conn = (*Conn)(nil)
+
+// newConn returns a connection whose core has yet to be started with cfg.
+func (p *port) newConn(f *flow, route *Route, service wire.ServiceCode, settings *conn.Settings) (*Conn, conn.Config) {
+	s := p.stack
+	c := &Conn{port: p, shard: s.table.shard(f), path: route.Path, release: route.Release, timerIndex: notQueued, wakeAt: cc.Never}
+	c.readable.L, c.changed.L = &c.mu, &c.mu
+	return c, conn.Config{
+		Settings: settings, Host: &s.counters, Budget: &c.shard.budget,
+		ISS: c.shard.initialSeq(f), Service: service, LocalPort: f.localPort, RemotePort: f.remotePort,
+		Encap: p.Encap, IPv6: route.Remote.Addr().Is6(),
+		ECN: p.ECN, PartialCoverage: p.Encap != wire.EncapNAT || p.ZeroChecksum,
+	}
+}
+
+// lock takes the lock and returns the time.
+func (c *Conn) lock() cc.Time {
+	now := c.port.stack.now()
+	c.mu.Lock()
+	return c.advance(now)
+}
+
+// advance keeps time from running backward between goroutines that read the
+// clock before they got the lock.
+func (c *Conn) advance(now cc.Time) cc.Time {
+	c.now = max(c.now, now)
+	return c.now
+}
+
+// milestone is a step in a connection's life that concerns others.
+type milestone uint8
+
+const (
+	established milestone = 1 << iota
+	neverEstablished
+	finished
+)
+
+// noteProgress returns the milestones newly passed, for progress to act on
+// once the lock is released.
+func (c *Conn) noteProgress() (passed milestone) {
+	done := c.core.Finished() && !c.sending
+	if !c.announced && (done || c.core.Established()) {
+		c.announced, passed = true, neverEstablished
+		if c.core.Established() {
+			passed = established
+		}
+	}
+	if done && !c.removed {
+		c.removed = true
+		c.leaveTable()
+		c.changed.Broadcast()
+		passed |= finished
+	}
+	return passed
+}
+
+func (c *Conn) leaveTable() {
+	cfg := c.core.Config()
+	var entry *timeWaitEntry
+	if c.core.State() == conn.TimeWait {
+		entry = &timeWaitEntry{gss: c.core.GSS(), service: cfg.Service, server: c.listener != nil}
+	}
+	f := flowOf(cfg.Encap, &c.path, cfg.LocalPort, cfg.RemotePort)
+	c.shard.remove(&f, entry)
+	c.shard.timers.cancel(c)
+	c.port.stack.table.conns.Add(-1)
+}
+
+func (c *Conn) progress(passed milestone) {
+	s := c.port.stack
+	if c.listener != nil && passed&(established|neverEstablished) != 0 {
+		s.table.halfOpen.Add(-1)
+	}
+	if passed&established != 0 {
+		if c.listener != nil {
+			c.listener.enqueue(c)
+		} else {
+			s.counters.connected.Add(1)
+		}
+	}
+	if passed&finished != 0 && c.release != nil {
+		c.release()
+	}
+}
+
+// await waits, with the lock held, until done or ctx ends.
+func (c *Conn) await(ctx context.Context, done func() bool) error {
+	if done() {
+		return nil
+	}
+	if ctx.Done() != nil {
+		defer context.AfterFunc(ctx, c.wakeAll)()
+	}
+	for !done() {
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		c.changed.Wait()
+	}
+	return nil
+}
+
+func (c *Conn) wakeAll() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.readable.Broadcast()
+	c.changed.Broadcast()
+}
+
+// Handshake waits until the connection is established or has failed.
+func (c *Conn) Handshake(ctx context.Context) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	err := c.await(ctx, func() bool { return c.core.Established() || c.removed })
+	if err != nil || c.core.Established() {
+		return err
+	}
+	return c.endError()
+}
+
+// Wait waits until the connection has ended, and returns nil if it did so cleanly.
+func (c *Conn) Wait(ctx context.Context) error {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if err := c.await(ctx, func() bool { return c.removed }); err != nil {
+		return err
+	}
+	return c.endError()
+}
+
+func (c *Conn) endError() error { return endError(c.core.End(), c.core.Established()) }
+
+// Notify has f called once a batch when there are new datagrams or events, room
+// to write after [ErrWouldBlock], or a change of state. It runs without locks on
+// whichever goroutine did the work, so calls may overlap. It must not block,
+// but may use the methods that do not.
+func (c *Conn) Notify(f func()) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.notify = f
+}
+
+// Close discards unread datagrams and returns at once. Those written are still
+// sent, and then the connection is closed: see [Conn.Wait].
+func (c *Conn) Close() error {
+	now := c.lock()
+	if c.core.ClosedHere() {
+		c.mu.Unlock()
+		return net.ErrClosed
+	}
+	c.core.Close()
+	c.flushAndUnlock(now)
+	return nil
+}
+
+// Abort discards all that is queued and resets the connection.
+func (c *Conn) Abort() {
+	now := c.lock()
+	c.core.Abort()
+	c.flushAndUnlock(now)
+}
+
+// LocalAddr returns a [wire.Addr].
+func (c *Conn) LocalAddr() net.Addr {
+	return wire.Addr{AddrPort: netip.AddrPortFrom(c.path.Local.Addr(), c.core.Config().LocalPort)}
+}
+
+// RemoteAddr returns a [wire.Addr].
+func (c *Conn) RemoteAddr() net.Addr {
+	return wire.Addr{AddrPort: netip.AddrPortFrom(c.path.Remote.Addr(), c.core.Config().RemotePort)}
+}
+
+// HandshakeData returns what the peer's Request or Response carried, if
+// [Options.AcceptHandshakeData] is set.
+func (c *Conn) HandshakeData() []byte {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.core.HandshakeData()
+}

@@ -1,0 +1,141 @@
+package stack
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"net"
+	"net/netip"
+
+	"github.com/dccptun/dccptun/stack/internal/conn"
+	"github.com/dccptun/dccptun/stack/wire"
+)
+
+const (
+	// defaultUDPPort is RFC 6773's.
+	defaultUDPPort = 6511
+
+	firstEphemeralPort = 32768
+	ephemeralPorts     = 1<<16 - firstEphemeralPort
+	// After freshTries ports that are in TIMEWAIT, we reuse one.
+	freshTries = 16
+)
+
+// Dial opens a connection, and aborts the attempt if ctx ends first.
+func (s *Stack) Dial(ctx context.Context, cfg DialConfig) (*Conn, error) {
+	c, err := s.Connect(cfg)
+	if err != nil {
+		return nil, err
+	}
+	if err := c.Handshake(ctx); err != nil {
+		c.Abort()
+		return nil, err
+	}
+	return c, nil
+}
+
+// Connect sends a Request and returns at once: see [Conn.Handshake]. Datagrams
+// may be written meanwhile, and wait in the queue.
+func (s *Stack) Connect(cfg DialConfig) (*Conn, error) {
+	settings, err := cfg.settings()
+	if err != nil {
+		return nil, err
+	}
+	settings.IgnoreInvitation = cfg.IgnoreInvitation
+	settings.SoftErrors = cfg.Local.Port() != 0 && !cfg.IgnoreInvitation
+	if err := checkService(cfg.Service); err != nil {
+		return nil, err
+	}
+	p, route, err := s.route(cfg.Encap, cfg.Local.Addr(), cfg.Remote, cfg.LocalUDPPort, cfg.RemoteUDPPort)
+	if err != nil {
+		return nil, err
+	}
+	c, err := p.connect(&cfg, &route, settings)
+	if err != nil {
+		route.release()
+		return nil, err
+	}
+	c.flushAndUnlock(c.lock())
+	return c, nil
+}
+
+func checkService(code wire.ServiceCode) error {
+	if code == wire.InvalidServiceCode {
+		return invalid("Service Code %d is reserved as invalid", uint32(code))
+	}
+	return nil
+}
+
+func (r *Route) release() {
+	if r.Release != nil {
+		r.Release()
+	}
+}
+
+// route finds the way to a peer that we speak to first.
+func (s *Stack) route(encap wire.Encap, local netip.Addr, remote netip.AddrPort, localUDP, remoteUDP uint16) (*port, Route, error) {
+	p, peer := s.port(encap), remote.Addr().Unmap()
+	if local = local.Unmap().WithZone(""); local.IsUnspecified() {
+		local = netip.Addr{}
+	}
+	switch encap {
+	case wire.EncapRaw:
+		localUDP, remoteUDP = 0, 0
+	case wire.EncapUDP:
+		remoteUDP = cmp.Or(remoteUDP, defaultUDPPort)
+	case wire.EncapNAT:
+	}
+	var err error
+	switch {
+	case s.closed.Load():
+		err = net.ErrClosed
+	case p == nil:
+		err = fmt.Errorf("%w %s", ErrNoLink, encap)
+	case !peer.IsValid() || peer.IsUnspecified() || peer.IsMulticast() || remote.Port() == 0:
+		err = invalid("the peer needs a unicast address and a port, not %s", wire.Addr{AddrPort: remote})
+	case local.IsValid() && local.Is4() != peer.Is4():
+		err = invalid("%s and %s are of different IP versions", local, peer)
+	case encap == wire.EncapNAT && remoteUDP == 0:
+		err = invalid("DCCP-NAT has no default UDP port: give the peer's")
+	}
+	if err != nil {
+		return nil, Route{}, err
+	}
+	route, err := p.link.Route(Path{netip.AddrPortFrom(local, localUDP), netip.AddrPortFrom(peer, remoteUDP)})
+	return p, route, err
+}
+
+// connect puts a client into the table, on the port asked for or on a random
+// one (RFC 6056 §3.3.1).
+func (p *port) connect(cfg *DialConfig, route *Route, settings *conn.Settings) (*Conn, error) {
+	s := p.stack
+	if !reserve(&s.table.conns, s.cfg.MaxConns) {
+		return nil, fmt.Errorf("%w: the stack holds %d connections (MaxConns)", ErrLimit, s.cfg.MaxConns)
+	}
+	tries, start := ephemeralPorts+freshTries, int(s.randomUint64()%ephemeralPorts)
+	if cfg.Local.Port() != 0 {
+		tries = 1
+	}
+	for try := 0; try < tries && !s.closed.Load(); try++ {
+		port := cmp.Or(cfg.Local.Port(), uint16(firstEphemeralPort+(start+try)%ephemeralPorts))
+		f := flowOf(p.Encap, &route.Path, port, cfg.Remote.Port())
+		taken, inTimeWait := s.table.shard(&f).lookup(&f)
+		toItself := route.Local == route.Remote && port == cfg.Remote.Port()
+		if taken != nil || toItself || cfg.Local.Port() == 0 && (inTimeWait && try < freshTries || s.listeners.bound(port)) {
+			continue
+		}
+		c, coreConfig := p.newConn(&f, route, cfg.Service, settings)
+		c.core.Connect(c.advance(s.now()), coreConfig, route.MTU)
+		if c.shard.insert(&f, c) {
+			return c, nil
+		}
+	}
+	s.table.conns.Add(-1)
+	switch {
+	case s.closed.Load():
+		return nil, net.ErrClosed
+	case cfg.Local.Port() != 0:
+		return nil, fmt.Errorf("%w: port %d already has a connection to %s", ErrAddrInUse, cfg.Local.Port(), cfg.Remote)
+	}
+	return nil, fmt.Errorf("%w: all %d ephemeral ports have a connection to %s", ErrLimit, ephemeralPorts, cfg.Remote)
+}

@@ -1,0 +1,113 @@
+package stack
+
+import (
+	"cmp"
+	"context"
+	"io"
+	"time"
+
+	"github.com/dccptun/dccptun/stack/internal/conn"
+)
+
+// Event is news about a connection.
+type Event struct {
+	Kind EventKind
+	// ID and Fate come with EventFate.
+	ID   uint64
+	Fate Fate
+	// Rate, in bytes of datagrams a second, and RTT come with EventRate.
+	Rate float64
+	RTT  time.Duration
+	// MaxDatagram comes with EventMaxDatagram.
+	MaxDatagram int
+	// Missed comes with EventOverflow.
+	Missed int
+}
+
+// EventKind says which fields of an [Event] are set.
+type EventKind uint8
+
+const (
+	// EventFate comes once for each datagram, with [Options.ReportFates].
+	EventFate = EventKind(conn.EventFate)
+	// EventRate comes with [Options.ReportRate].
+	EventRate = EventKind(conn.EventRate)
+	// EventMaxDatagram comes whenever the largest datagram changes.
+	EventMaxDatagram = EventKind(conn.EventMaxDatagram)
+	// EventOverflow counts fates that were not kept, as 131,072 were unread.
+	EventOverflow = EventKind(conn.EventOverflow)
+)
+
+// Fate is what became of a datagram.
+type Fate uint8
+
+const (
+	// FateAcknowledged means that it reached the peer's receive queue.
+	FateAcknowledged = Fate(conn.FateAcknowledged)
+	// FateLost means that congestion control took it for lost. It may yet have
+	// arrived, late or with its acknowledgements lost.
+	FateLost = Fate(conn.FateLost)
+	// FateExpired means that its deadline passed before it could be sent.
+	FateExpired = Fate(conn.FateExpired)
+	// FateDroppedByReceiver means that the peer reported Data Dropped.
+	FateDroppedByReceiver = Fate(conn.FateDroppedByReceiver)
+	// FateDiscarded means that it was never sent, because of the queue policy,
+	// a smaller MTU or the end of the connection.
+	FateDiscarded = Fate(conn.FateDiscarded)
+	// FateUnknown means that it was sent, but the peer sends no Ack Vectors or
+	// the connection ended first.
+	FateUnknown = Fate(conn.FateUnknown)
+)
+
+func (f Fate) String() string {
+	switch f {
+	case FateAcknowledged:
+		return "acknowledged"
+	case FateLost:
+		return "lost"
+	case FateExpired:
+		return "expired"
+	case FateDroppedByReceiver:
+		return "dropped"
+	case FateDiscarded:
+		return "discarded"
+	default:
+		return "unknown"
+	}
+}
+
+// ReadEvents waits for an event, then fills events with as many as are there.
+// After the connection's end and its last event comes io.EOF, or the cause.
+func (c *Conn) ReadEvents(ctx context.Context, events []Event) (n int, err error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	err = c.await(ctx, func() bool {
+		n += c.takeEvents(events[n:])
+		return n > 0 || len(events) == 0 || c.core.End() != nil
+	})
+	if err == nil && n == 0 && len(events) > 0 {
+		err = cmp.Or(c.endError(), io.EOF)
+	}
+	return n, err
+}
+
+// TryReadEvents fills events with those that are there, and never blocks.
+func (c *Conn) TryReadEvents(events []Event) int {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.takeEvents(events)
+}
+
+func (c *Conn) takeEvents(events []Event) int {
+	for i := range events {
+		e, ok := c.core.NextEvent()
+		if !ok {
+			return i
+		}
+		events[i] = Event{
+			Kind: EventKind(e.Kind), ID: e.ID, Fate: Fate(e.Fate), Rate: e.Rate, RTT: e.RTT,
+			MaxDatagram: e.MaxDatagram, Missed: e.Missed,
+		}
+	}
+	return len(events)
+}

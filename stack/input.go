@@ -1,0 +1,205 @@
+package stack
+
+import (
+	"sync"
+	"time"
+
+	"github.com/dccptun/dccptun/stack/internal/cc"
+	"github.com/dccptun/dccptun/stack/internal/conn"
+	"github.com/dccptun/dccptun/stack/wire"
+)
+
+const congestionExperienced = 0b11
+
+// port is a link's place on the stack, and its [Receiver].
+type port struct {
+	LinkInfo
+	stack     *Stack
+	link      Link
+	closeOnce sync.Once
+}
+
+// Dropped implements [Receiver].
+func (p *port) Dropped(reason string, packets int) { p.stack.counters.Dropped(reason, packets) }
+
+// Deliver implements [Receiver]. Connections answer only after the whole batch,
+// so each acknowledges it once.
+func (p *port) Deliver(packets []Packet) {
+	for len(packets) > 0 {
+		var touched [64]*Conn
+		n, now := 0, p.stack.now()
+		for len(packets) > 0 && n < len(touched) {
+			var c *Conn
+			if packets, c = p.deliverRun(now, packets); c != nil {
+				touched[n] = c
+				n++
+			}
+		}
+		for _, c := range touched[:n] {
+			c.mu.Lock()
+			c.touched = false
+			c.flushAndUnlock(c.advance(now))
+		}
+	}
+}
+
+// deliverRun takes the leading packets that belong to one connection, under one
+// lock. It returns the rest, and the connection if the caller must flush it.
+func (p *port) deliverRun(now cc.Time, packets []Packet) (rest []Packet, touched *Conn) {
+	var h wire.Packet
+	if !p.decode(&packets[0], &h) {
+		return packets[1:], nil
+	}
+	c := p.connFor(now, &packets[0].Path, &h)
+	if c == nil {
+		return packets[1:], nil
+	}
+	c.mu.Lock()
+	now = c.advance(now)
+	var verdict conn.Verdict
+	n, bytes := 0, 0
+	for valid := true; ; valid = p.decode(&packets[n], &h) {
+		if valid {
+			verdict = c.receive(now, &packets[n], &h)
+		}
+		bytes += len(packets[n].Data)
+		if n++; n == len(packets) || verdict.Reset != 0 || !sameFlow(&packets[n], &packets[0]) {
+			break
+		}
+	}
+	if !c.touched {
+		c.touched, touched = true, c
+	}
+	c.mu.Unlock()
+	c.shard.traffic.received(n, bytes)
+	if verdict.Reset != 0 {
+		p.reset(now, &packets[0].Path, &h, verdict.Reset)
+	}
+	return packets[n:], touched
+}
+
+func sameFlow(a, b *Packet) bool {
+	return len(a.Data) >= 4 && [4]byte(a.Data) == [4]byte(b.Data) && a.Path == b.Path
+}
+
+// decode is step 1 of RFC 4340 §8.5.
+func (p *port) decode(packet *Packet, h *wire.Packet) bool {
+	var err error
+	if p.Encap == wire.EncapNAT {
+		err = h.DecodeNAT(packet.Data, packet.ZeroChecksum)
+	} else if err = h.Decode(packet.Data); err == nil && p.Encap == wire.EncapRaw &&
+		!wire.ValidChecksum(packet.Data, packet.Remote.Addr(), packet.Local.Addr()) {
+		err = wire.ErrChecksum
+	}
+	if err != nil {
+		p.Dropped(err.Error(), 1)
+	}
+	return err == nil
+}
+
+// connFor is steps 2 and 3. It answers and counts a packet that has no connection.
+func (p *port) connFor(now cc.Time, path *Path, h *wire.Packet) *Conn {
+	f := flowOf(p.Encap, path, h.DstPort, h.SrcPort)
+	sh := p.stack.table.shard(&f)
+	c, inTimeWait := sh.lookup(&f)
+	if c != nil {
+		return c
+	}
+	verdict := conn.Verdict{Drop: conn.DropNoConnection, Reset: wire.ResetNoConnection}
+	switch {
+	case h.Type == wire.Listen:
+		verdict = conn.Verdict{Drop: conn.DropListen}
+	case h.Type == wire.Request:
+		if c, verdict = p.admit(now, path, h, inTimeWait); c != nil {
+			return c
+		}
+	case h.Type == wire.Reset:
+		p.stack.counters.resetsIn[h.ResetCode].Add(1)
+	}
+	p.Dropped(verdict.Drop, 1)
+	if verdict.Reset != 0 {
+		p.reset(now, path, h, verdict.Reset)
+	}
+	return nil
+}
+
+func (c *Conn) receive(now cc.Time, packet *Packet, h *wire.Packet) conn.Verdict {
+	if h.Type == wire.Reset {
+		c.port.stack.counters.resetsIn[h.ResetCode].Add(1)
+	}
+	verdict := c.core.Receive(now, h, c.port.ECN && packet.TrafficClass&0b11 == congestionExperienced)
+	if verdict.Drop != "" {
+		c.port.Dropped(verdict.Drop, 1)
+	}
+	return verdict
+}
+
+// reset answers a packet with numbers taken from it (§8.3.1).
+func (p *port) reset(now cc.Time, path *Path, h *wire.Packet, code wire.ResetCode) {
+	if h.Type == wire.Reset {
+		return
+	}
+	if !p.stack.resets.allow(now) {
+		p.Dropped(dropResetRate, 1)
+		return
+	}
+	r := wire.Packet{SrcPort: h.DstPort, DstPort: h.SrcPort, Type: wire.Reset, Ack: h.Seq, ResetCode: code}
+	if h.Type.HasAck() {
+		r.Seq = h.Ack.Add(1)
+	}
+	if h.Short {
+		r.Seq &= 1<<24 - 1
+	}
+	if code == wire.ResetPacketError {
+		r.ResetData[0] = byte(h.Type)
+	}
+	p.sendOne(path, &r)
+}
+
+// resetLimiter holds Resets without a connection to 1024 a second (§8.1.3).
+type resetLimiter struct {
+	// mu guards debt, the time at which those sent so far are paid for.
+	mu   sync.Mutex
+	debt cc.Time
+}
+
+func (r *resetLimiter) allow(now cc.Time) bool {
+	const interval, burst = time.Second / 1024, 256
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.debt >= now+burst*interval {
+		return false
+	}
+	r.debt = max(r.debt, now) + interval
+	return true
+}
+
+// DeliverError implements [Receiver].
+func (p *port) DeliverError(e PathError) {
+	var quote wire.Packet
+	if quote.DecodeQuote(e.Quote, p.Encap) != nil {
+		p.Dropped(dropICMPTruncated, 1)
+		return
+	}
+	if quote.Type == wire.Listen {
+		// Errors in answer to a Listen are soft (RFC 5596 §2.2.2).
+		p.Dropped(dropICMPSoft, 1)
+		return
+	}
+	f := flowOf(p.Encap, &e.Path, quote.SrcPort, quote.DstPort)
+	c, _ := p.stack.table.shard(&f).lookup(&f)
+	if c == nil {
+		p.Dropped(dropICMPUnmatched, 1)
+		return
+	}
+	now := c.lock()
+	switch {
+	case !c.core.SentRecently(&quote):
+		p.Dropped(dropICMPUnmatched, 1)
+	case e.Kind == PacketTooBig:
+		c.core.PacketTooBig(now, e.MTU)
+	default:
+		c.core.Unreachable(uint8(e.Kind))
+	}
+	c.flushAndUnlock(now)
+}

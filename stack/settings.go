@@ -1,0 +1,87 @@
+package stack
+
+import (
+	"bytes"
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/dccptun/dccptun/stack/internal/conn"
+)
+
+const (
+	defaultSendQueue     = 256
+	maxSendQueue         = 1 << 16
+	defaultReceiveBuffer = 8 << 20
+	maxReceiveBuffer     = 1 << 30
+	defaultTimeout       = 3 * time.Minute
+	// maxDuration keeps sums of times far from overflow.
+	maxDuration      = 10 * 365 * 24 * time.Hour
+	minKeepAlive     = 10 * time.Millisecond
+	maxHandshakeData = 512
+	maxCoverage      = 15
+	maxDSCP          = 63
+)
+
+// CCIDs returns the congestion controls that the stack has, in its default order.
+func CCIDs() []uint8 { return slices.Clone(conn.CCIDs) }
+
+// settings checks the options and fills in their defaults.
+func (o *Options) settings() (*conn.Settings, error) {
+	if err := cmp.Or(checkCCIDs(o.SendCCIDs), checkCCIDs(o.ReceiveCCIDs),
+		checkQueue(o.SendQueue, o.QueuePolicy), checkDSCP(o.DSCP)); err != nil {
+		return nil, err
+	}
+	switch {
+	case max(o.SendCoverage, o.MinCoverage) > maxCoverage:
+		return nil, invalid("checksum coverage runs from 0 to %d", maxCoverage)
+	case o.ReceiveBuffer < 0 || o.ReceiveBuffer > maxReceiveBuffer:
+		return nil, invalid("the receive buffer holds from 0 to %d bytes", maxReceiveBuffer)
+	case o.Timeout < 0:
+		return nil, invalid("the timeout is negative")
+	case o.KeepAlive != 0 && o.KeepAlive < minKeepAlive:
+		return nil, invalid("the keep-alive interval is below %s", minKeepAlive)
+	case len(o.HandshakeData) > maxHandshakeData:
+		return nil, invalid("handshake data holds at most %d bytes, not %d", maxHandshakeData, len(o.HandshakeData))
+	}
+	return &conn.Settings{
+		CCIDs:        [2][]uint8{slices.Clone(o.SendCCIDs), slices.Clone(o.ReceiveCCIDs)},
+		SendCoverage: o.SendCoverage, MinCoverage: o.MinCoverage,
+		DataChecksum: o.DataChecksum, ShortSeqnos: o.ShortSeqnos,
+		DSCP: o.DSCP, HoldTimeWait: o.HoldTimeWait,
+		SendQueue: cmp.Or(o.SendQueue, defaultSendQueue), QueuePolicy: conn.QueuePolicy(o.QueuePolicy),
+		ReceiveBuffer: cmp.Or(o.ReceiveBuffer, defaultReceiveBuffer),
+		ReportFates:   o.ReportFates, ReportRate: o.ReportRate,
+		KeepAlive: min(o.KeepAlive, maxDuration), Timeout: min(cmp.Or(o.Timeout, defaultTimeout), maxDuration),
+		HandshakeData: bytes.Clone(o.HandshakeData), AcceptHandshakeData: o.AcceptHandshakeData,
+	}, nil
+}
+
+func checkCCIDs(list []uint8) error {
+	for i, ccid := range list {
+		if !slices.Contains(conn.CCIDs, ccid) {
+			return invalid("CCID %d is unknown: choose from %d", ccid, conn.CCIDs)
+		}
+		if slices.Contains(list[:i], ccid) {
+			return invalid("CCID %d is listed twice", ccid)
+		}
+	}
+	return nil
+}
+
+func checkQueue(length int, policy QueuePolicy) error {
+	if length < 0 || length > maxSendQueue {
+		return invalid("the send queue holds from 1 to %d datagrams, not %d", maxSendQueue, length)
+	}
+	if policy > DropLowest {
+		return invalid("queue policy %d is unknown", policy)
+	}
+	return nil
+}
+
+func checkDSCP(dscp uint8) error {
+	if dscp > maxDSCP {
+		return invalid("DSCP runs from 0 to %d", maxDSCP)
+	}
+	return nil
+}
