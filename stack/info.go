@@ -70,6 +70,8 @@ type ListenerInfo struct {
 	Local, From netip.AddrPort
 	Services    []wire.ServiceCode
 	Encaps      []wire.Encap
+	// LocalUDPPort is the one that invitations leave from.
+	LocalUDPPort uint16
 	// Pending connections wait for Accept.
 	Pending, Backlog int
 }
@@ -108,7 +110,7 @@ func (l *Listener) Info() ListenerInfo {
 		state = StateListen1
 	}
 	return ListenerInfo{
-		State: state, Local: l.local, From: l.from,
+		State: state, Local: l.local, From: l.from, LocalUDPPort: l.invitation.route.Local.Port(),
 		Services: slices.Clone(l.services), Encaps: slices.Clone(l.encaps), Pending: len(l.pending), Backlog: l.backlog,
 	}
 }

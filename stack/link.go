@@ -29,6 +29,9 @@ type Link interface {
 // LinkInfo holds the fixed properties of a [Link].
 type LinkInfo struct {
 	Encap wire.Encap
+	// Port is the UDP port on which the link awaits Requests, or zero.
+	// Invitations leave from it unless another is asked for.
+	Port uint16
 	// ECN is set if received packets come with their TrafficClass.
 	ECN bool
 	// ZeroChecksum is set if the link supports [Packet.ZeroChecksum], which

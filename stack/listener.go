@@ -44,7 +44,8 @@ func (s *Stack) Listen(cfg ListenConfig) (*Listener, error) {
 	}
 	if l.from.IsValid() && !cfg.NoInvitation {
 		inv := &l.invitation
-		inv.port, inv.route, err = s.route(l.encaps[0], l.local.Addr(), l.from, cfg.LocalUDPPort, cfg.RemoteUDPPort)
+		localUDP := cmp.Or(cfg.LocalUDPPort, s.port(l.encaps[0]).Port)
+		inv.port, inv.route, err = s.route(l.encaps[0], l.local.Addr(), l.from, localUDP, cfg.RemoteUDPPort)
 		if err != nil {
 			return nil, err
 		}

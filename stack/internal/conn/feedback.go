@@ -9,6 +9,8 @@ import (
 	"github.com/dccptun/dccptun/stack/wire"
 )
 
+const stallAllowance = 20 * time.Millisecond
+
 // ackState is what acknowledgements in both directions need, beyond the history
 // and the flight.
 type ackState struct {
@@ -128,6 +130,10 @@ func (c *Conn) followSender(now cc.Time, lost bool) {
 	}
 	c.acks.window = int32(min(status.Window, maxSequenceWindow))
 	c.keepWindowAhead(int64(c.acks.window))
+	if c.sendCCID != defaultCCID && status.RTT > 0 {
+		// A rate, unlike a window, runs on while the peer is briefly stalled.
+		c.keepWindowAhead(int64(c.acks.window) * int64(stallAllowance/max(status.RTT, 2*time.Millisecond)))
+	}
 	c.followAckRatio(now, &status)
 	c.reportRate(now, &status)
 	if lost || status.Timeouts != c.acks.timeouts || status.LossEventRate > 0 {
