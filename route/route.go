@@ -144,6 +144,12 @@ func (s *Steering) undo() error {
 	s.closed = true
 	links, err := redump(s.kernel.LinkList)
 	errs := []error{err}
+	// Once our device is removed a successor can start, and the filters are its own.
+	if slices.ContainsFunc(links, func(l netlink.Link) bool {
+		return l.Attrs().Name == s.config.Device && l.Attrs().Index != s.device
+	}) {
+		return nil
+	}
 	for _, link := range links {
 		if err := s.setFilters(link, nil); err != nil && !vanished(err) {
 			errs = append(errs, fmt.Errorf("cannot remove the tc filters of %s: %w", link.Attrs().Name, err))

@@ -27,8 +27,8 @@ type recorder struct {
 	drops   map[string]int
 }
 
-func newRecorder() *recorder {
-	return &recorder{packets: make(chan stack.Packet, 1<<15), errors: make(chan stack.PathError, 256), drops: map[string]int{}}
+func newRecorder(room int) *recorder {
+	return &recorder{packets: make(chan stack.Packet, room), errors: make(chan stack.PathError, room), drops: map[string]int{}}
 }
 
 func (r *recorder) Deliver(packets []stack.Packet) {
@@ -170,7 +170,7 @@ type endpoint struct {
 
 func open(t testing.TB, ns *testenv.Namespace, c confinement, addresses ...netip.Addr) endpoint {
 	t.Helper()
-	e := endpoint{mustOpen(t, ns, c, addresses...), newRecorder(), t}
+	e := endpoint{mustOpen(t, ns, c, addresses...), newRecorder(4096), t}
 	e.Attach(e.recorder)
 	return e
 }

@@ -97,6 +97,9 @@ func (r *reader) take(n int) drop {
 		return reason
 	}
 	if !r.link.host.Owns(d.dst) {
+		if d.isICMP() && d.dst.IsMulticast() { // a router's own MLD reports on the device: no loss
+			return keep
+		}
 		return dropNotOurs
 	}
 	remote, ok := r.link.host.Peer(d.dst, d.src)
