@@ -1,0 +1,51 @@
+package tun
+
+import (
+	"fmt"
+	"net/netip"
+	"strings"
+	"testing"
+
+	"github.com/dccptun/dccptun/internal/testenv"
+)
+
+// This holds the table in docs/routing.md.
+func TestWhichFirewallHooksSeeOurPackets(t *testing.T) {
+	const forwarded = "prerouting forward postrouting"
+	want := map[string][2]string{ // received, sent
+		"own/raw":                   {"", "output postrouting"},
+		"own/no_raw":                {"", forwarded},
+		"routed/raw":                {"", "output postrouting"},
+		"routed/no_raw":             {"", forwarded},
+		"routed_by_a_router/raw":    {forwarded, forwarded},
+		"routed_by_a_router/no_raw": {forwarded, forwarded},
+	}
+	hooks := []string{"prerouting", "input", "forward", "output", "postrouting"}
+	eachSetting(t, func(t *testing.T, a, b testenv.Host, c confinement, configured, served []netip.Addr) {
+		rules := "table inet t {\n"
+		for _, hook := range hooks {
+			rules += fmt.Sprintf("chain %s { type filter hook %[1]s priority 0\n", hook)
+			for _, end := range []string{"saddr", "daddr"} {
+				rules += fmt.Sprintf("meta l4proto 33 ip %s %v counter\nmeta l4proto 33 ip6 %[1]s %[3]v counter\n", end, a.V4, a.V6)
+			}
+			rules += "}\n"
+		}
+		b.Nft(rules + "}")
+		left, right := open(t, a.Namespace, unconfined), open(t, b.Namespace, c, configured...)
+		for _, remote := range served {
+			exchange(left, right, remote)
+		}
+		_, setting, _ := strings.Cut(t.Name(), "/")
+		for _, hook := range hooks {
+			listing := b.Run("nft", "list", "chain", "inet", "t", hook)
+			for direction, end := range []string{"saddr", "daddr"} {
+				for _, peer := range []netip.Addr{a.V4, a.V6} {
+					seen := strings.Contains(listing, fmt.Sprintf("%s %v counter packets 1 ", end, peer))
+					if seen != strings.Contains(want[setting][direction], hook) {
+						t.Errorf("%s, %s %v: seen is %v", hook, end, peer, seen)
+					}
+				}
+			}
+		}
+	})
+}
