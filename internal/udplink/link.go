@@ -139,7 +139,7 @@ func (l *Link) Port() uint16 {
 
 // Info implements [stack.Link].
 func (l *Link) Info() stack.LinkInfo {
-	return stack.LinkInfo{Encap: l.encap, ECN: true, ZeroChecksum: l.zeroChecksums()}
+	return stack.LinkInfo{Encap: l.encap, Port: l.Port(), ECN: true, ZeroChecksum: l.zeroChecksums()}
 }
 
 func (l *Link) zeroChecksums() bool { return l.encap == wire.EncapNAT && l.kernel.filters }
@@ -170,6 +170,15 @@ func (l *Link) Route(want stack.Path) (stack.Route, error) {
 	}
 	route.Local = netip.AddrPortFrom(local, p.number)
 	return route, nil
+}
+
+// Expose opens a port to everyone, as the listening port is, until release is called.
+func (l *Link) Expose(number uint16) (release func(), err error) {
+	p, err := l.acquire(number, netip.Addr{})
+	if err != nil {
+		return nil, err
+	}
+	return func() { l.release(p) }, nil
 }
 
 // acquire takes a reference to a port, opening it if need be. Number 0 asks
