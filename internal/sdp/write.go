@@ -28,7 +28,10 @@ func (d *Description) Marshal() ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := d.check(); err != nil {
+	if d.Port == 0 || d.Encap == wire.EncapUDP && d.UDPPort == 0 {
+		return nil, errors.New("port 0 would refuse the connection: choose another")
+	}
+	if err := d.Check(); err != nil {
 		return nil, err
 	}
 	address := "IN IP4 " + host
@@ -52,18 +55,25 @@ func (d *Description) Marshal() ([]byte, error) {
 	add("a=", d.Attributes...)
 	add("a=", d.transportAttributes()...)
 	add("m=", d.after...)
-
-	for _, line := range lines {
-		if !utf8.ValidString(line) || strings.ContainsFunc(line, breaksLine) {
-			return nil, fmt.Errorf("cannot write %.60q: SDP takes one line of UTF-8 text there, without control characters", line)
-		}
+	if err := checkLines(lines); err != nil {
+		return nil, err
 	}
 	return []byte(strings.Join(lines, "\r\n") + "\r\n"), nil
 }
 
-func breaksLine(c rune) bool { return unicode.In(c, unicode.Cc, unicode.Zl, unicode.Zp) }
+func checkLines(lines []string) error {
+	breaksLine := func(c rune) bool { return unicode.In(c, unicode.Cc, unicode.Zl, unicode.Zp) }
+	for _, line := range lines {
+		if !utf8.ValidString(line) || strings.ContainsFunc(line, breaksLine) {
+			return fmt.Errorf("cannot write %.60q: SDP takes one line of UTF-8 text there, without control characters", line)
+		}
+	}
+	return nil
+}
 
-func (d *Description) check() error {
+// Check finds what [Description.Marshal] would refuse in the name, the media line
+// and the attributes.
+func (d *Description) Check() error {
 	for _, word := range append([]string{d.Media, cmp.Or(d.Profile, "-")}, d.Formats...) {
 		if !token.MatchString(word) {
 			return fmt.Errorf("%.40q cannot be a media type, profile or format: use one word, such as video, RTP/AVP or 99", word)
@@ -77,10 +87,7 @@ func (d *Description) check() error {
 			return fmt.Errorf("a=%s is written for you: leave it out of the attributes", name)
 		}
 	}
-	if d.Port == 0 || d.Encap == wire.EncapUDP && d.UDPPort == 0 {
-		return errors.New("port 0 would refuse the connection: choose another")
-	}
-	return nil
+	return checkLines(append([]string{d.Name}, d.Attributes...))
 }
 
 func (d *Description) mediaLine() string {

@@ -63,7 +63,8 @@ func (r *reader) run() {
 	raw, err := r.epoll.SyscallConn()
 	if err == nil {
 		err = raw.Read(func(fd uintptr) bool {
-			for !r.link.closed.Load() && r.poll(int(fd)) {
+			for more := true; more && !r.link.closed.Load(); {
+				more = r.poll(int(fd))
 			}
 			return false
 		})

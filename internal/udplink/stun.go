@@ -17,6 +17,9 @@ import (
 // §6.2.1, but end sooner: a person is waiting.
 var stunWaits = []time.Duration{500 * time.Millisecond, time.Second, 2 * time.Second, 2 * time.Second}
 
+// ErrSTUN is wrapped by every failure to learn a public address.
+var ErrSTUN = errors.New("no public address from STUN server")
+
 // stunClient is one Binding request, made from a port that carries DCCP.
 type stunClient struct {
 	local, server netip.AddrPort
@@ -35,7 +38,7 @@ func (l *Link) askSTUN(ctx context.Context, p *port, server netip.AddrPort) (loc
 		public, err = l.exchange(ctx, p, netip.AddrPortFrom(local, p.number), server)
 	}
 	if err != nil {
-		err = fmt.Errorf("STUN server %v: %w", server, err)
+		err = fmt.Errorf("%w %v: %w", ErrSTUN, server, err)
 	}
 	return local, public, err
 }
