@@ -2,6 +2,7 @@ package client
 
 import (
 	"context"
+	"errors"
 	"net"
 	"sync"
 	"time"
@@ -118,10 +119,14 @@ func (c *Conn) ask(ctx context.Context, command socket.Command) (socket.Event, e
 }
 
 // Shutdown has the daemon send all that was written and then close the
-// connection. Read tells the outcome: after any datagrams still on their way to
-// us, io.EOF or the cause of a failure. Close must still be called.
+// connection. Read tells the outcome: after the datagrams that have arrived by
+// then, io.EOF or the cause of a failure. Close must still be called.
 func (c *Conn) Shutdown() error {
-	return c.out.command(noContext, socket.Command{Op: socket.OpClose})
+	err := c.out.command(noContext, socket.Command{Op: socket.OpClose})
+	if _, ended := errors.AsType[*Error](err); ended {
+		return nil // it is over already, and Read will say how
+	}
+	return err
 }
 
 // Abort resets the connection, discarding what is queued, and closes c.

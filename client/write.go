@@ -38,6 +38,7 @@ type writer struct {
 	lifetime time.Duration
 
 	polled    time.Time
+	shutDown  bool // Shutdown has been called
 	blocks    bool // the queue's policy is Block
 	small     bool // the socket's send buffer has been shrunk
 	finishing bool // a goroutine is completing a frame, and will close sock if need be
@@ -63,6 +64,9 @@ func (c *Conn) WriteBatch(datagrams []Datagram) (n int, err error) {
 	w, now := &c.out, time.Now()
 	w.mu.Lock()
 	defer w.mu.Unlock()
+	if w.shutDown && !w.closed {
+		return 0, ErrPeerClosed
+	}
 	if now.Sub(w.polled) > pollEvery {
 		w.polled = now
 		w.in.poll()
@@ -138,8 +142,11 @@ func (w *writer) command(ctx context.Context, command socket.Command) error {
 	if err := w.enter(ctx); err != nil {
 		return err
 	}
-	_, err = w.send(ctx, frame, 1)
-	return err
+	if sent, err := w.send(ctx, frame, 1); sent == 0 {
+		return err
+	}
+	w.shutDown = w.shutDown || command.Op == socket.OpClose
+	return nil
 }
 
 // enter waits for our turn at the socket, which send gives up.

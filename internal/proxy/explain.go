@@ -1,0 +1,110 @@
+package proxy
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"syscall"
+
+	"github.com/dccptun/dccptun/internal/socket"
+	"github.com/dccptun/dccptun/stack"
+	"github.com/dccptun/dccptun/stack/wire"
+)
+
+var (
+	// errHungUp means that nobody is left to hear a reply.
+	errHungUp  = errors.New("the client hung up")
+	errStopped = socket.Errorf(socket.DaemonStopped, "the daemon is stopping; connect again once it is back")
+)
+
+// attempt is the connection that was being opened when an error arose, or zero.
+type attempt struct{ *stack.DialConfig }
+
+// explain gives an error its code, and a message that names the cure.
+func (s *Server) explain(err error, during attempt) *socket.Error {
+	if known, ok := errors.AsType[*socket.Error](err); ok {
+		return known
+	}
+	if reset, ok := errors.AsType[*stack.ResetError](err); ok && !errors.Is(err, stack.ErrNoCommonCCID) {
+		failure := during.explainReset(reset)
+		failure.ResetCode = new(reset.Code)
+		return failure
+	}
+	_, unreachable := errors.AsType[*stack.UnreachableError](err)
+	switch {
+	case errors.Is(err, stack.ErrTimeout), errors.Is(err, context.DeadlineExceeded):
+		return socket.Errorf(socket.Timeout, "no answer from %s; %s", during.peer(), during.advice())
+	case unreachable:
+		return socket.Errorf(socket.Unreachable, "cannot reach %s: %v; %s", during.peer(), err, during.advice())
+	case errors.Is(err, syscall.ENETUNREACH), errors.Is(err, syscall.EHOSTUNREACH):
+		return socket.Errorf(socket.Unreachable, "cannot reach %s: %v; check the address and this host's routes", during.peer(), err)
+	case errors.Is(err, net.ErrClosed): // the stack has been closed under us
+		return errStopped
+	case errors.Is(err, stack.ErrNoLink) && s.config.NoTUN:
+		return socket.Errorf(socket.EncapUnavailable, "the daemon runs with --no-tun and cannot carry native DCCP; use encap udp")
+	}
+	for _, known := range plainErrors {
+		if errors.Is(err, known.cause) {
+			return socket.Errorf(known.code, "%v%s", err, known.cure)
+		}
+	}
+	return socket.Errorf(socket.Internal, "%v", err)
+}
+
+const moreFiles = "; close some connections, or raise the daemon's limit on open files"
+
+var plainErrors = []struct {
+	cause error
+	code  socket.Code
+	cure  string
+}{
+	{stack.ErrInvalid, socket.BadRequest, ""},
+	{stack.ErrNoCommonCCID, socket.NoCommonCCID, "; allow a CCID that the peer has, or leave ccid out"},
+	{stack.ErrNoLink, socket.EncapUnavailable, "; use another encap"},
+	{stack.ErrAddrInUse, socket.AddressInUse, "; use another port or Service Code (`dccptun status` shows what holds it)"},
+	{stack.ErrLimit, socket.Limit, "; close some connections, or have the operator raise it"},
+	{stack.ErrPeerClosed, socket.PeerClosed, ""},
+	{syscall.EADDRINUSE, socket.AddressInUse, "; use another local UDP port"},
+	{syscall.EADDRNOTAVAIL, socket.AddressNotAvailable, "; bind one of this host's addresses, of the peer's family"},
+	{syscall.EAFNOSUPPORT, socket.AddressNotAvailable, "; use the other IP version"},
+	{syscall.EACCES, socket.PermissionDenied, "; use a port from 1024 up"},
+	{syscall.EMFILE, socket.Limit, moreFiles},
+	{syscall.ENFILE, socket.Limit, moreFiles},
+	{syscall.ETOOMANYREFS, socket.Limit, moreFiles},
+}
+
+func (a attempt) peer() string {
+	if a.DialConfig == nil {
+		return "the peer"
+	}
+	return a.Remote.String()
+}
+
+func (a attempt) advice() string {
+	switch {
+	case a.DialConfig == nil:
+		return "it has stopped or the path has failed, so connect again"
+	case a.Encap == wire.EncapRaw:
+		return "many paths drop native DCCP, so try --encap udp, with `dccptun run --udp 6511` at the server"
+	}
+	return fmt.Sprintf("check that its daemon runs with --%v on that UDP port and that no firewall drops it; "+
+		"a server behind a NAT must invite you with --from, which fails if either NAT picks random ports", a.Encap)
+}
+
+func (a attempt) explainReset(reset *stack.ResetError) *socket.Error {
+	if a.DialConfig == nil || reset.Local {
+		return socket.Errorf(socket.Reset, "%v", reset)
+	}
+	switch reset.Code {
+	case wire.ResetConnectionRefused, wire.ResetNoConnection:
+		return socket.Errorf(socket.ConnectionRefused, "connection refused by %v; check the port, and that a listener there admits us", a.Remote)
+	case wire.ResetTooBusy:
+		return socket.Errorf(socket.ConnectionRefused, "connection refused by %v, which is too busy; try again later", a.Remote)
+	case wire.ResetBadServiceCode:
+		return socket.Errorf(socket.BadServiceCode, "bad Service Code: %v does not serve %v; give the code that the server listens for",
+			a.Remote, a.Service)
+	default:
+		return socket.Errorf(socket.Reset, "cannot connect to %v: %v", a.Remote, reset)
+	}
+}

@@ -1,0 +1,146 @@
+package proxy
+
+import (
+	"errors"
+	"slices"
+	"strings"
+
+	"github.com/dccptun/dccptun/internal/socket"
+	"github.com/dccptun/dccptun/stack"
+	"github.com/dccptun/dccptun/stack/wire"
+)
+
+const (
+	maxSendQueue     = 1 << 16
+	maxReceiveBuffer = 256 << 20
+	maxBacklog       = 1 << 16
+	maxServices      = 256
+	maxHandshakeData = 512
+	maxCoverage      = 15
+	maxDSCP          = 63
+)
+
+// decodeRequest reads the request line, and checks what every op shares.
+func (c *session) decodeRequest() (*socket.Request, error) {
+	var r socket.Request
+	if err := socket.Decode(c.line, &r); err != nil {
+		return nil, err
+	}
+	if c.attached != nil && !r.FD {
+		return nil, socket.Errorf(socket.BadRequest, `a descriptor came with the request; add "fd":true to use it`)
+	}
+	if r.Service != nil {
+		r.Services = append(socket.List[socket.Service]{*r.Service}, r.Services...)
+	}
+	return &r, first(
+		inRange("timeout", r.Timeout, socket.MaxSeconds),
+		inRange("backlog", r.Backlog, maxBacklog),
+		inRange("the number of services", len(r.Services), maxServices),
+	)
+}
+
+func stackOptions(o *socket.Options) (stack.Options, error) {
+	send, sendErr := ccids(o.SendCCID, o.CCID)
+	receive, receiveErr := ccids(o.ReceiveCCID, o.CCID)
+	policy, policyErr := queuePolicy(o.QueuePolicy)
+	err := first(sendErr, receiveErr, policyErr,
+		inRange("send_coverage", o.SendCoverage, maxCoverage),
+		inRange("min_coverage", o.MinCoverage, maxCoverage),
+		inRange("dscp", o.DSCP, maxDSCP),
+		inRange("send_queue", o.SendQueue, maxSendQueue),
+		inRange("receive_buffer", o.ReceiveBuffer, maxReceiveBuffer),
+		inRange("lifetime", o.Lifetime, socket.MaxSeconds),
+		inRange("keep_alive", o.KeepAlive, socket.MaxSeconds),
+		inRange("peer_timeout", o.PeerTimeout, socket.MaxSeconds),
+		inRange("the length of handshake_data", len(o.HandshakeData), maxHandshakeData),
+	)
+	if err != nil {
+		return stack.Options{}, err
+	}
+	return stack.Options{
+		SendCCIDs:           send,
+		ReceiveCCIDs:        receive,
+		SendCoverage:        o.SendCoverage,
+		MinCoverage:         o.MinCoverage,
+		DataChecksum:        o.DataChecksum,
+		ShortSeqnos:         o.ShortSeqnos,
+		DSCP:                o.DSCP,
+		HoldTimeWait:        o.HoldTimeWait,
+		SendQueue:           o.SendQueue,
+		QueuePolicy:         policy,
+		ReceiveBuffer:       o.ReceiveBuffer,
+		ReportFates:         o.ReportFates,
+		ReportRate:          o.ReportRate,
+		KeepAlive:           o.KeepAlive.Duration(),
+		Timeout:             o.PeerTimeout.Duration(),
+		HandshakeData:       o.HandshakeData,
+		AcceptHandshakeData: o.AcceptHandshakeData,
+	}, nil
+}
+
+func first(errs ...error) error {
+	for _, err := range errs {
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func inRange[T int | uint8 | socket.Seconds](name string, value, limit T) error {
+	if value < 0 || value > limit {
+		return socket.Errorf(socket.BadRequest, "%s is %v; it must be from 0 to %d", name, value, int(limit))
+	}
+	return nil
+}
+
+func ccids(list, fallback []int) (ids []uint8, err error) {
+	if len(list) == 0 {
+		list = fallback
+	}
+	for _, id := range list {
+		if id != int(uint8(id)) || !slices.Contains(stack.CCIDs(), uint8(id)) {
+			return nil, socket.Errorf(socket.BadRequest, "there is no CCID %d; choose from %v", id, stack.CCIDs())
+		}
+		if !slices.Contains(ids, uint8(id)) {
+			ids = append(ids, uint8(id))
+		}
+	}
+	return ids, nil
+}
+
+func queuePolicy(name string) (stack.QueuePolicy, error) {
+	switch strings.ReplaceAll(fold(name), "-", "_") {
+	case "", socket.PolicyBlock:
+		return stack.Block, nil
+	case socket.PolicyDropOldest:
+		return stack.DropOldest, nil
+	case socket.PolicyDropLowest:
+		return stack.DropLowest, nil
+	}
+	return 0, socket.Errorf(socket.BadRequest, "unknown queue_policy %.40q; use block, drop_oldest or drop_lowest", name)
+}
+
+// errAuto is how parseEncaps reports "auto", whose meaning depends on the op.
+var errAuto = errors.New("auto")
+
+// parseEncaps reads names, each of which may be a list with commas.
+func parseEncaps(names []string) (encaps []wire.Encap, err error) {
+	joined := fold(strings.Join(names, ","))
+	switch joined {
+	case "":
+		return nil, nil
+	case "auto":
+		return nil, errAuto
+	}
+	for name := range strings.SplitSeq(joined, ",") {
+		var encap wire.Encap
+		if encap.UnmarshalText([]byte(name)) != nil {
+			return nil, socket.Errorf(socket.BadRequest, "unknown encap %.40q; use raw, udp, nat, or auto alone", name)
+		}
+		if !slices.Contains(encaps, encap) {
+			encaps = append(encaps, encap)
+		}
+	}
+	return encaps, nil
+}

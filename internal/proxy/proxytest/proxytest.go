@@ -1,0 +1,146 @@
+// Package proxytest gives tests two daemons' sockets, joined in memory.
+package proxytest
+
+import (
+	"bytes"
+	"net"
+	"net/netip"
+	"sync"
+	"testing"
+
+	"github.com/dccptun/dccptun/internal/memlink"
+	"github.com/dccptun/dccptun/internal/proxy"
+	"github.com/dccptun/dccptun/internal/testenv"
+	"github.com/dccptun/dccptun/stack"
+	"github.com/dccptun/dccptun/stack/wire"
+)
+
+// The UDP ports on which each host listens.
+const (
+	UDPPort = 6511
+	NATPort = 6512
+)
+
+// Host is a stack with a proxy on it.
+type Host struct {
+	Addr   netip.Addr
+	Socket string
+	Stack  *stack.Stack
+	Proxy  *proxy.Server
+	// Links are the host's ways out, by encapsulation.
+	Links [3]*Link
+}
+
+// Setup may change how both hosts are made.
+type Setup struct {
+	Config func(*proxy.Config)
+	Server func(*proxy.Server)
+}
+
+// Pair returns hosts 192.0.2.1 and 192.0.2.2, which last until the test ends.
+func Pair(t testing.TB, setups ...Setup) (a, b *Host) {
+	t.Helper()
+	a, b = &Host{Addr: netip.MustParseAddr("192.0.2.1")}, &Host{Addr: netip.MustParseAddr("192.0.2.2")}
+	for encap := range a.Links {
+		a.Links[encap], b.Links[encap] = new(Link), new(Link)
+		a.Links[encap].Link, b.Links[encap].Link = memlink.Pair(wire.Encap(encap), a.Addr, b.Addr)
+	}
+	a.start(t, setups)
+	b.start(t, setups)
+	return a, b
+}
+
+func (h *Host) start(t testing.TB, setups []Setup) {
+	t.Helper()
+	config := proxy.Config{UDPPort: UDPPort, NATPort: NATPort, IsLocal: func(a netip.Addr) bool { return a == h.Addr }}
+	for _, setup := range setups {
+		if setup.Config != nil {
+			setup.Config(&config)
+		}
+	}
+	links := []stack.Link{h.Links[wire.EncapRaw], h.Links[wire.EncapUDP], h.Links[wire.EncapNAT]}
+	if config.NoTUN {
+		links = links[1:]
+	}
+	var err error
+	if h.Stack, err = stack.New(stack.Config{Links: links}); err != nil {
+		t.Fatal(err)
+	}
+	config.Stack = h.Stack
+	h.Proxy, h.Socket = proxy.New(config), testenv.SocketPath(t)
+	for _, setup := range setups {
+		if setup.Server != nil {
+			setup.Server(h.Proxy)
+		}
+	}
+	listener, err := net.ListenUnix("unix", &net.UnixAddr{Name: h.Socket})
+	if err != nil {
+		t.Fatal(err)
+	}
+	served := make(chan error)
+	go func() { served <- h.Proxy.Serve(listener) }()
+	t.Cleanup(func() {
+		_ = h.Proxy.Close()
+		if err := <-served; err != nil {
+			t.Errorf("Serve: %v", err)
+		}
+		_ = h.Stack.Close()
+	})
+}
+
+// Link is a host's way out, on which a test can hold packets up.
+type Link struct {
+	stack.Link
+	mu      sync.Mutex // guards the rest
+	holding bool
+	held    []stack.Packet
+}
+
+// Hold keeps the packets sent from now on.
+func (l *Link) Hold() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.holding = true
+}
+
+// Held returns the packets that are being kept.
+func (l *Link) Held() []stack.Packet {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.held
+}
+
+// Step delivers the packets kept so far, and reports whether there were any.
+// If not, and last is set, the link stops holding.
+func (l *Link) Step(last bool) bool {
+	l.mu.Lock()
+	held := l.held
+	l.held, l.holding = nil, l.holding && (!last || len(held) > 0)
+	l.mu.Unlock()
+	if len(held) > 0 {
+		_, _ = l.Link.Send(held) // memory does not fail
+	}
+	return len(held) > 0
+}
+
+// Release delivers what was kept, in order, and stops holding.
+func (l *Link) Release() {
+	for more := true; more; {
+		more = l.Step(true)
+	}
+}
+
+// Send implements [stack.Link].
+func (l *Link) Send(packets []stack.Packet) (int, error) {
+	l.mu.Lock()
+	if !l.holding {
+		l.mu.Unlock()
+		return l.Link.Send(packets)
+	}
+	defer l.mu.Unlock()
+	for _, p := range packets {
+		p.Data = bytes.Clone(p.Data)
+		l.held = append(l.held, p)
+	}
+	return len(packets), nil
+}

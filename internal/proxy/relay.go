@@ -1,0 +1,219 @@
+package proxy
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"os"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/dccptun/dccptun/internal/socket"
+	"github.com/dccptun/dccptun/stack"
+)
+
+// farewellTime is how long the last event of descriptor mode waits to be read.
+const farewellTime = time.Second
+
+// relayEnds are the sockets to the application. With both, datagrams travel as
+// messages, and the stream is left with events and commands.
+type relayEnds struct {
+	stream, messages *endpoint
+	// rest is what was read from the stream along with the request.
+	rest []byte
+}
+
+// relay joins a DCCP connection to an application. It has one goroutine for each
+// socket that it reads; writing is done by whichever goroutine has news.
+type relay struct {
+	server *Server
+	conn   *stack.Conn
+	owner  *account
+	ends   relayEnds
+
+	in *intake
+	// out carries datagrams. events is the same outlet, except in descriptor mode.
+	out, events       *outlet
+	reportMaxDatagram bool
+	lifetime          atomic.Int64 // a time.Duration
+
+	// queue and policy are the send queue's settings; the reader of commands owns them.
+	queue  int
+	policy stack.QueuePolicy
+
+	// ending is set once no more is taken from the application.
+	ending atomic.Pointer[ending]
+}
+
+// ending holds the failure for which we ended a connection ourselves, if any.
+type ending struct{ failure *socket.Error }
+
+// handOver replies with a connection and starts its relay. If the client has hung
+// up, that is an error unless stillWanted holds. After an error conn is untouched.
+func (c *session) handOver(conn *stack.Conn, descriptor bool, options *socket.Options, stillWanted func() bool) (err error) {
+	ends := relayEnds{stream: c.sock, messages: c.attached, rest: c.rest}
+	var theirs *os.File
+	if descriptor && c.attached == nil {
+		if ends.messages, theirs, err = newPair(); err != nil {
+			return err
+		}
+		defer func() {
+			if _ = theirs.Close(); err != nil {
+				_ = ends.messages.Close()
+			}
+		}()
+	}
+	info := conn.Info()
+	c.server.own(c.owner, conn, true) // first, so that a status made on seeing the reply shows it
+	err = c.reply(socket.ConnReply{
+		Result: socket.Result{OK: true}, Endpoints: endpoints(&info), MaxDatagram: info.MaxDatagram,
+		SendCCID: info.SendCCID, ReceiveCCID: info.ReceiveCCID, HandshakeData: conn.HandshakeData(),
+	}, theirs)
+	if err != nil && (!errors.Is(err, errHungUp) || !stillWanted()) {
+		c.server.own(c.owner, conn, false)
+		return err
+	}
+	c.relayed = true
+	c.server.startRelay(conn, c.owner, ends, options)
+	return nil
+}
+
+func (s *Server) startRelay(conn *stack.Conn, owner *account, ends relayEnds, options *socket.Options) {
+	r := &relay{
+		server: s, conn: conn, owner: owner, ends: ends,
+		reportMaxDatagram: options.ReportMaxDatagram, queue: options.SendQueue,
+	}
+	r.policy, _ = queuePolicy(options.QueuePolicy) // checked with the request
+	r.lifetime.Store(int64(options.Lifetime.Duration()))
+	data := cmp.Or(ends.messages, ends.stream)
+	r.in, r.out = newIntake(r, data), newOutlet(r, data)
+	if r.events = r.out; ends.messages != nil {
+		r.events = newOutlet(r, ends.stream)
+	}
+	go r.run() // on a new stack: the session's has grown to parse JSON
+}
+
+func (r *relay) run() {
+	defer context.AfterFunc(r.server.stopping, func() { r.end(errStopped) })()
+	defer context.AfterFunc(r.server.closed, r.destroy)()
+	var commands sync.WaitGroup
+	separate := r.events != r.out
+	if separate {
+		commands.Go(newIntake(r, r.ends.stream).run)
+	}
+	r.conn.Notify(r.notify)
+	r.notify()
+
+	r.in.run()
+	r.end(nil)
+	failure := r.ending.Load().failure
+	if failure == nil {
+		r.out.deliverBacklog() // which Close would discard
+	}
+	_ = r.conn.Close()
+	farewell := socket.Event{Event: socket.EventClosed, Error: failure}
+	if err := r.conn.Wait(context.Background()); err != nil && failure == nil {
+		farewell.Error = r.server.explain(err, attempt{})
+	}
+
+	if separate {
+		r.out.finish(nil)
+		_ = r.ends.stream.SetWriteDeadline(time.Now().Add(farewellTime))
+	}
+	r.events.finish(&farewell)
+	r.closeEnds()
+	commands.Wait()
+	r.server.refund(r.owner, r.conn)
+}
+
+// notify runs on the stack's goroutines, and never blocks.
+func (r *relay) notify() {
+	r.out.kick()
+	if r.events != r.out {
+		r.events.kick()
+	}
+	r.in.offerAgain()
+}
+
+// end takes no more from the application. What it has written is still sent, and
+// then the connection is closed. Only the first cause, which may be nil, counts.
+func (r *relay) end(cause *socket.Error) {
+	if r.ending.CompareAndSwap(nil, &ending{cause}) {
+		r.in.sock.stopReading()
+		r.in.sock.interrupt()
+	}
+}
+
+func (r *relay) destroy() {
+	r.end(errStopped)
+	r.conn.Abort()
+	r.closeEnds()
+}
+
+func (r *relay) closeEnds() {
+	for _, sock := range []*endpoint{r.ends.stream, r.ends.messages} {
+		if sock != nil {
+			_ = sock.Close()
+		}
+	}
+}
+
+func (r *relay) refuseTooLarge(id uint64, size, limit int) {
+	r.server.dropped(dropTooLarge, 1)
+	r.events.post(&socket.Event{
+		Event: socket.EventTooLarge, Error: socket.TooLargeError(size, limit), ID: id, Size: size, MaxDatagram: limit,
+	})
+}
+
+// command obeys a JSON frame, and reports whether it ends the connection.
+func (r *relay) command(body []byte) (last bool) {
+	var command socket.Command
+	answer := socket.Event{Event: socket.EventReply}
+	err := socket.Decode(body, &command)
+	switch op := fold(command.Op); {
+	case err != nil:
+	case op == socket.OpClose:
+		r.end(nil)
+		return true
+	case op == socket.OpAbort:
+		r.end(socket.Errorf(socket.Reset, "connection reset at the application's request"))
+		r.conn.Abort()
+		return true
+	case op == socket.OpInfo:
+		answer.Info = new(connInfo(new(r.conn.Info())))
+	case op == socket.OpSet:
+		err = r.set(&command)
+	default:
+		err = socket.Errorf(socket.UnknownOp, "unknown op %.40q in a frame; use close, abort, set or info", command.Op)
+	}
+	if answer.ID = command.ID; err != nil {
+		answer.Error = r.server.explain(err, attempt{})
+	}
+	r.events.post(&answer)
+	return false
+}
+
+// set changes nothing unless every value is good.
+func (r *relay) set(command *socket.Command) error {
+	queue, policy := *cmp.Or(command.SendQueue, &r.queue), r.policy
+	lifetime, dscp := *cmp.Or(command.Lifetime, new(socket.Seconds)), *cmp.Or(command.DSCP, new(uint8))
+	var err error
+	if command.QueuePolicy != nil {
+		policy, err = queuePolicy(*command.QueuePolicy)
+	}
+	err = first(err, inRange("send_queue", queue, maxSendQueue), inRange("lifetime", lifetime, socket.MaxSeconds),
+		inRange("dscp", dscp, maxDSCP))
+	if err == nil && command.DSCP != nil {
+		err = r.conn.SetDSCP(dscp)
+	}
+	if err == nil && (command.SendQueue != nil || command.QueuePolicy != nil) {
+		r.queue, r.policy = queue, policy
+		err = r.conn.SetQueue(queue, policy)
+		r.in.offerAgain()
+	}
+	if err == nil && command.Lifetime != nil {
+		r.lifetime.Store(int64(lifetime.Duration()))
+	}
+	return err
+}

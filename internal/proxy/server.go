@@ -1,0 +1,222 @@
+// Package proxy serves the Unix socket of docs/socket.md on a stack. A session
+// reads one request and answers it. After connect or accept a relay takes over:
+// its intake carries datagrams from the application to the stack, and its outlet
+// carries datagrams and events back.
+package proxy
+
+import (
+	"context"
+	"errors"
+	"io"
+	"log/slog"
+	"maps"
+	"net"
+	"net/netip"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/dccptun/dccptun/internal/socket"
+	"github.com/dccptun/dccptun/stack"
+)
+
+const (
+	defaultMaxPerUser = 16384
+	// maxRefusing is how many clients at once get time to read a refusal.
+	maxRefusing = 64
+)
+
+// Config describes a [Server]. Only Stack is required.
+type Config struct {
+	Stack *stack.Stack
+	Log   *slog.Logger
+	// Version is shown by status.
+	Version string
+	// NoTUN says that the stack has no native link, so UDP is the default.
+	NoTUN bool
+	// UDPPort and NATPort are where the daemon awaits RFC 6773 and DCCP-NAT, or 0.
+	UDPPort, NATPort uint16
+	// NoInvitation and IgnoreInvitation turn DCCP-Listen off for every listener
+	// and for every client, whatever its request says.
+	NoInvitation, IgnoreInvitation bool
+	// IsLocal reports whether an application may bind an address. Nil allows all.
+	IsLocal func(netip.Addr) bool
+	// MaxPerUser bounds the Unix connections of each user without privilege.
+	MaxPerUser int
+}
+
+// Server serves applications.
+type Server struct {
+	config         Config
+	ops            map[string]func(*session) error
+	resolver       resolver
+	userOf         func(*net.UnixConn) (user, error)
+	requestTimeout time.Duration
+
+	// stopping ends when Shutdown begins, and closed when patience runs out.
+	stopping, closed context.Context
+	stop, close      context.CancelFunc
+	running          sync.WaitGroup
+	refusing         chan struct{}
+	drops            [len(dropNames)]atomic.Uint64
+
+	// binding is held from the check of a port to its use, and guards listeners.
+	binding   sync.Mutex
+	listeners map[string]*listener // by token
+
+	mu       sync.Mutex // guards the rest
+	accounts map[uint32]*account
+	refused  map[socket.Code]uint64
+}
+
+// New makes a server, which does not own the stack.
+func New(config Config) *Server {
+	if config.Log == nil {
+		config.Log = slog.New(slog.DiscardHandler)
+	}
+	if config.MaxPerUser == 0 {
+		config.MaxPerUser = defaultMaxPerUser
+	}
+	s := &Server{
+		config: config,
+		ops: map[string]func(*session) error{
+			socket.OpConnect: (*session).connect,
+			socket.OpListen:  (*session).listen,
+			socket.OpAccept:  (*session).accept,
+			socket.OpStatus:  (*session).status,
+		},
+		resolver:       net.DefaultResolver,
+		userOf:         peerUser,
+		requestTimeout: 10 * time.Second,
+		refusing:       make(chan struct{}, maxRefusing),
+		listeners:      map[string]*listener{},
+		accounts:       map[uint32]*account{},
+		refused:        map[socket.Code]uint64{},
+	}
+	s.closed, s.close = context.WithCancel(context.Background())
+	s.stopping, s.stop = context.WithCancel(s.closed)
+	return s
+}
+
+// Call is a request for an operation added with [Server.Handle].
+type Call struct {
+	// Line is the request, for [socket.Decode].
+	Line []byte
+	// Privileged is set for root and for the daemon's own user.
+	Privileged bool
+	// Conn is the Unix connection, for an operation that streams.
+	Conn io.Writer
+}
+
+// Handle adds an operation; call it before Serve. The reply should embed
+// [socket.Result]; if it is nil, nothing is sent. The context ends when the
+// client hangs up or the server stops.
+func (s *Server) Handle(op string, handler func(context.Context, Call) (reply any, err error)) {
+	s.ops[op] = func(c *session) error {
+		ctx, done := c.untilHangup(c.sock.hungUp)
+		reply, err := handler(ctx, Call{Line: c.line, Privileged: c.user.privileged, Conn: c.sock.File})
+		done()
+		if err != nil || reply == nil {
+			return err
+		}
+		return c.reply(reply, nil)
+	}
+}
+
+// Serve accepts clients until Shutdown or Close, which close l. It may run for
+// several listeners at once.
+func (s *Server) Serve(l *net.UnixListener) error {
+	defer context.AfterFunc(s.stopping, func() { _ = l.Close() })()
+	var warned time.Time
+	for {
+		conn, err := l.AcceptUnix()
+		switch {
+		case err == nil:
+			s.admit(conn)
+		case s.stopping.Err() != nil:
+			return nil
+		case errors.Is(err, net.ErrClosed):
+			return err
+		default: // out of descriptors or memory: clients wait in the backlog
+			if time.Since(warned) > time.Minute {
+				warned = time.Now()
+				s.config.Log.Warn("cannot accept applications; raise the limit on open files", "error", err)
+			}
+			time.Sleep(10 * time.Millisecond)
+		}
+	}
+}
+
+func (s *Server) admit(conn *net.UnixConn) {
+	c, err := s.newSession(conn)
+	if err != nil {
+		s.turnAway(conn, err)
+		return
+	}
+	_ = conn.Close() // the session has its own descriptor
+	go c.serve()
+}
+
+// turnAway refuses a client before reading its request.
+func (s *Server) turnAway(conn *net.UnixConn, err error) {
+	select {
+	case s.refusing <- struct{}{}:
+		go func() {
+			s.refuse(conn, err, lingerTime)
+			_ = conn.Close()
+			<-s.refusing
+		}()
+	default:
+		s.refuse(conn, err, 0)
+		_ = conn.Close()
+	}
+}
+
+// Shutdown takes no more requests, sends what applications have written, and
+// closes their connections. Whatever is left when ctx ends is reset.
+func (s *Server) Shutdown(ctx context.Context) error {
+	s.mu.Lock() // so that nothing is added to running from here on
+	s.stop()
+	s.mu.Unlock()
+	inTime := context.AfterFunc(ctx, s.close)
+	s.running.Wait()
+	s.close()
+	if !inTime() {
+		return ctx.Err()
+	}
+	return nil
+}
+
+// Close resets every application's connection.
+func (s *Server) Close() error {
+	s.close()
+	return s.Shutdown(context.Background())
+}
+
+// dropReason says why a datagram was lost between an application and the stack.
+type dropReason int
+
+const (
+	dropTooLarge dropReason = iota
+	dropConnectionEnded
+	dropApplicationGone
+	dropBadFrame
+)
+
+var dropNames = [...]string{"too_large", "connection_ended", "application_gone", "bad_frame"}
+
+func (s *Server) dropped(reason dropReason, datagrams int) { s.drops[reason].Add(uint64(datagrams)) }
+
+// Stats returns the socket's totals.
+func (s *Server) Stats() socket.ProxyStats {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	stats := socket.ProxyStats{Refused: maps.Clone(s.refused), Drops: map[string]uint64{}}
+	for _, a := range s.accounts {
+		stats.Clients += a.open
+	}
+	for reason, name := range dropNames {
+		stats.Drops[name] = s.drops[reason].Load()
+	}
+	return stats
+}

@@ -1,0 +1,233 @@
+package proxy
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"io"
+	"maps"
+	"net"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/dccptun/dccptun/internal/socket"
+)
+
+const (
+	replyTimeout = 30 * time.Second
+	// lingerTime is how long a refused client may go on writing its request.
+	lingerTime = 250 * time.Millisecond
+)
+
+// session is a Unix connection from its request to its reply.
+type session struct {
+	server *Server
+	sock   *endpoint
+	user   user
+	owner  *account
+
+	line, rest []byte
+	// attached is the descriptor that came with the request, if any.
+	attached *endpoint
+	// relayed is set once a relay has taken over sock, attached and owner.
+	relayed bool
+}
+
+func (s *Server) newSession(conn *net.UnixConn) (*session, error) {
+	u, err := s.userOf(conn)
+	if err != nil {
+		return nil, err
+	}
+	owner, err := s.charge(u)
+	if err != nil {
+		return nil, err
+	}
+	file, err := conn.File()
+	if err != nil {
+		s.refund(owner, nil)
+		return nil, err
+	}
+	return &session{server: s, sock: newEndpoint(file), user: u, owner: owner}, nil
+}
+
+func (c *session) serve() {
+	defer context.AfterFunc(c.server.closed, func() { _ = c.sock.Close() })()
+	err := c.readRequest()
+	if err == nil {
+		err = c.dispatch()
+	}
+	if c.relayed {
+		return
+	}
+	if c.attached != nil {
+		_ = c.attached.Close()
+	}
+	if err != nil && !errors.Is(err, errHungUp) {
+		c.server.refuse(c.sock, err, lingerTime)
+	}
+	c.server.refund(c.owner, nil)
+	_ = c.sock.Close()
+}
+
+func (c *session) dispatch() error {
+	var head struct {
+		Op string `json:"op"`
+	}
+	if err := socket.Decode(c.line, &head); err != nil {
+		return err
+	}
+	if op, ok := c.server.ops[fold(head.Op)]; ok {
+		return op(c)
+	}
+	known := strings.Join(slices.Sorted(maps.Keys(c.server.ops)), ", ")
+	if head.Op == "" {
+		return socket.Errorf(socket.BadRequest, `the request has no "op"; give one of %s`, known)
+	}
+	return socket.Errorf(socket.UnknownOp, "unknown op %.40q; this daemon knows %s", head.Op, known)
+}
+
+// fold makes a keyword compare equal however it was typed.
+func fold(word string) string { return strings.ToLower(strings.TrimSpace(word)) }
+
+// readRequest reads the first line that is not blank. The end of file ends a line too.
+func (c *session) readRequest() error {
+	_ = c.sock.SetReadDeadline(time.Now().Add(c.server.requestTimeout))
+	defer c.sock.resume()
+	defer context.AfterFunc(c.server.stopping, c.sock.interrupt)()
+	var buf []byte
+	for {
+		if len(buf) == socket.MaxRequest {
+			return socket.Errorf(socket.Limit, "the request is longer than %d bytes; send one JSON object and a newline",
+				socket.MaxRequest)
+		}
+		buf = slices.Grow(buf, 512)
+		n, err := c.receive(buf[len(buf):min(cap(buf), socket.MaxRequest)])
+		switch {
+		case c.server.stopping.Err() != nil:
+			return errStopped
+		case errors.Is(err, os.ErrDeadlineExceeded):
+			return socket.Errorf(socket.Timeout, "no whole request within %v; end the line of JSON with a newline",
+				c.server.requestTimeout)
+		case err != nil:
+			return err
+		}
+		buf = buf[:len(buf)+n]
+		var whole bool
+		c.line, c.rest, whole = bytes.Cut(bytes.TrimLeft(buf, " \t\r\n"), []byte("\n"))
+		switch {
+		case n == 0 && len(c.line) == 0:
+			return errHungUp
+		case whole || n == 0:
+			return nil
+		}
+	}
+}
+
+// receive reads part of the request, and a descriptor if one comes with it.
+func (c *session) receive(b []byte) (n int, err error) {
+	var controlSize, flags int
+	control := make([]byte, unix.CmsgSpace(4))
+	waitErr := c.sock.raw.Read(func(fd uintptr) bool {
+		n, controlSize, flags, _, err = unix.Recvmsg(int(fd), b, control, unix.MSG_CMSG_CLOEXEC)
+		return !errors.Is(err, unix.EAGAIN)
+	})
+	if err != nil || waitErr != nil {
+		return 0, errors.Join(waitErr, err)
+	}
+	fds := socket.Rights(control[:controlSize])
+	switch {
+	case len(fds) == 1 && c.attached == nil:
+		c.attached, err = adoptMessages(fds[0])
+	case len(fds) > 0:
+		for _, fd := range fds {
+			_ = unix.Close(fd)
+		}
+		err = socket.Errorf(socket.BadRequest, "more than one descriptor came with the request; send one at most")
+	case flags&unix.MSG_CTRUNC != 0:
+		err = unix.EMFILE
+	}
+	return n, err
+}
+
+// untilHangup returns a context that ends when the server stops, or when gone
+// holds, which is asked at each change of the socket. Call done before reading.
+func (c *session) untilHangup(gone func() bool) (ctx context.Context, done func()) {
+	ctx, cancel := context.WithCancelCause(c.server.stopping)
+	finished := make(chan struct{})
+	go func() {
+		defer close(finished)
+		if c.sock.raw.Read(func(uintptr) bool { return gone() }) == nil {
+			cancel(errHungUp)
+		}
+	}()
+	return ctx, func() {
+		c.sock.interrupt()
+		<-finished
+		c.sock.resume()
+		cancel(nil)
+	}
+}
+
+// whyEnded returns the error for a context from untilHangup that has ended.
+func whyEnded(ctx context.Context) error {
+	if cause := context.Cause(ctx); !errors.Is(cause, context.Canceled) {
+		return cause
+	}
+	return errStopped
+}
+
+// reply writes the reply line, with a descriptor if file is not nil.
+func (c *session) reply(reply any, file *os.File) error {
+	line, err := json.Marshal(reply)
+	if err != nil {
+		return err
+	}
+	line = append(line, '\n')
+	_ = c.sock.SetWriteDeadline(time.Now().Add(replyTimeout))
+	defer func() { _ = c.sock.SetWriteDeadline(time.Time{}) }()
+	sent := 0
+	if file != nil {
+		waitErr := c.sock.raw.Write(func(fd uintptr) bool {
+			sent, err = unix.SendmsgN(int(fd), line, unix.UnixRights(int(file.Fd())), nil, unix.MSG_NOSIGNAL)
+			return !errors.Is(err, unix.EAGAIN)
+		})
+		if err != nil && !errors.Is(err, unix.EPIPE) {
+			return err
+		}
+		if err != nil || waitErr != nil {
+			return errHungUp
+		}
+	}
+	if sent < len(line) {
+		if _, err := c.sock.Write(line[sent:]); err != nil {
+			return errHungUp
+		}
+	}
+	return nil
+}
+
+type refusable interface {
+	io.ReadWriter
+	SetDeadline(time.Time) error
+}
+
+// refuse answers with an error. It then lingers, because a client whose write
+// fails on a closed socket seldom goes on to read why.
+func (s *Server) refuse(conn refusable, cause error, linger time.Duration) {
+	failure := s.explain(cause, attempt{})
+	s.mu.Lock()
+	s.refused[failure.Code]++
+	s.mu.Unlock()
+	s.config.Log.Debug("refused a request", "code", failure.Code, "reason", failure.Message)
+
+	_ = conn.SetDeadline(time.Now().Add(replyTimeout))
+	if json.NewEncoder(conn).Encode(socket.Result{Error: failure}) == nil && linger > 0 {
+		_ = conn.SetDeadline(time.Now().Add(linger))
+		_, _ = io.Copy(io.Discard, io.LimitReader(conn, 1<<24))
+	}
+}

@@ -1,0 +1,99 @@
+package proxy
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+
+	"github.com/dccptun/dccptun/internal/socket"
+	"github.com/dccptun/dccptun/stack"
+	"github.com/dccptun/dccptun/stack/wire"
+)
+
+func (c *session) status() error {
+	s := c.server
+	status := socket.Status{
+		Version: s.config.Version, Native: !s.config.NoTUN, UDPPort: s.config.UDPPort, NATPort: s.config.NATPort,
+		Listeners: []socket.ListenerInfo{}, Connections: []socket.ConnInfo{},
+		Stats: totals(s.config.Stack.Stats()), Socket: s.Stats(),
+	}
+	for _, id := range stack.CCIDs() {
+		status.CCIDs = append(status.CCIDs, int(id))
+	}
+	listeners, conns := c.visible()
+	slices.SortFunc(listeners, func(a, b stack.ListenerInfo) int {
+		return cmp.Or(a.Local.Compare(b.Local), a.From.Compare(b.From), slices.Compare(a.Services, b.Services))
+	})
+	slices.SortFunc(conns, func(a, b stack.ConnInfo) int { return cmp.Or(a.Local.Compare(b.Local), a.Remote.Compare(b.Remote)) })
+	for i := range listeners {
+		status.Listeners = append(status.Listeners, listenerInfo(&listeners[i]))
+	}
+	for i := range conns {
+		status.Connections = append(status.Connections, connInfo(&conns[i]))
+	}
+	return c.reply(socket.StatusReply{Result: socket.Result{OK: true}, Status: status}, nil)
+}
+
+// visible returns everything to a privileged user, and to others their own.
+func (c *session) visible() (listeners []stack.ListenerInfo, conns []stack.ConnInfo) {
+	s := c.server
+	if c.user.privileged {
+		return s.config.Stack.Listeners(), s.config.Stack.Conns()
+	}
+	s.binding.Lock()
+	for _, l := range s.listeners {
+		if c.maySee(l.owner) {
+			listeners = append(listeners, l.Info())
+		}
+	}
+	s.binding.Unlock()
+	s.mu.Lock()
+	own := slices.Collect(maps.Keys(c.owner.conns))
+	s.mu.Unlock()
+	for _, conn := range own {
+		conns = append(conns, conn.Info())
+	}
+	return listeners, conns
+}
+
+func listenerInfo(l *stack.ListenerInfo) socket.ListenerInfo {
+	info := socket.ListenerInfo{
+		State: l.State.String(), Local: wire.Addr{AddrPort: l.Local}.String(),
+		Encaps: l.Encaps, Pending: l.Pending, Backlog: l.Backlog,
+	}
+	if l.From.IsValid() {
+		info.From = l.From.String()
+	}
+	for _, code := range l.Services {
+		info.Services = append(info.Services, uint32(code))
+	}
+	return info
+}
+
+func endpoints(c *stack.ConnInfo) socket.Endpoints {
+	return socket.Endpoints{
+		Local: c.Local.String(), Remote: c.Remote.String(), Service: uint32(c.Service),
+		Encap: c.Encap, LocalUDPPort: c.LocalUDPPort, RemoteUDPPort: c.RemoteUDPPort,
+	}
+}
+
+func connInfo(c *stack.ConnInfo) socket.ConnInfo {
+	return socket.ConnInfo{
+		State: c.State.String(), Server: c.Server, Endpoints: endpoints(c),
+		SendCCID: c.SendCCID, ReceiveCCID: c.ReceiveCCID, MaxDatagram: c.MaxDatagram, SendCoverage: c.SendCoverage,
+		RTT: socket.Seconds(c.RTT.Seconds()), Window: c.Window, InFlight: c.InFlight,
+		Rate: c.Rate, LossEventRate: c.LossEventRate, SendQueue: c.SendQueue, ReceiveQueue: c.ReceiveQueue,
+		Sent: c.Sent, SentBytes: c.SentBytes, Received: c.Received, ReceivedBytes: c.ReceivedBytes,
+		Lost: c.Lost, Marked: c.Marked, Expired: c.Expired, Discarded: c.Discarded,
+		DroppedByPeer: c.DroppedByPeer, DroppedHere: c.DroppedHere, Timeouts: c.Timeouts,
+	}
+}
+
+func totals(s stack.Stats) socket.Stats {
+	return socket.Stats{
+		PacketsIn: s.PacketsIn, PacketsOut: s.PacketsOut, BytesIn: s.BytesIn, BytesOut: s.BytesOut,
+		Connected: s.Connected, Accepted: s.Accepted,
+		Conns: s.Conns, HalfOpen: s.HalfOpen, TimeWait: s.TimeWait, QueuedBytes: s.QueuedBytes,
+		Drops: s.Drops, ResetsIn: s.ResetsIn, ResetsOut: s.ResetsOut,
+	}
+}
