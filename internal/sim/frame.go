@@ -57,6 +57,15 @@ func (f *Frame) Packet() (p wire.Packet, ok bool) {
 	return p, err == nil
 }
 
+// Rewrite replaces Data with p, and sets its checksum for Src and Dst.
+func (f *Frame) Rewrite(p *wire.Packet) {
+	if f.Encap == wire.EncapNAT {
+		f.Data = p.AppendNAT(nil)
+	} else if f.Data = p.Append(nil); f.Encap == wire.EncapRaw {
+		wire.SetChecksum(f.Data, f.Src.Addr(), f.Dst.Addr())
+	}
+}
+
 func (f *Frame) clone() *Frame {
 	twin := *f
 	twin.Data = slices.Clone(f.Data)

@@ -49,9 +49,9 @@ type Pipe struct {
 
 	network *Network
 	// queue starts with the packet being sent.
-	queue       []*Frame
-	burstLeft   int
-	lastArrival time.Duration
+	queue                  []*Frame
+	burstLeft              int
+	lastArrival, downUntil time.Duration
 }
 
 // NewPipe returns a pipe for [Host.SetRoute].
@@ -62,10 +62,7 @@ func (n *Network) NewPipe(c Conditions) *Pipe { return &Pipe{Conditions: c, netw
 func (p *Pipe) Inject(f *Frame) { p.admit(f.clone()) }
 
 // Outage takes the pipe down for d.
-func (p *Pipe) Outage(d time.Duration) {
-	p.Down = true
-	p.network.After(d, func() { p.Down = false })
-}
+func (p *Pipe) Outage(d time.Duration) { p.downUntil = p.network.elapsed + d }
 
 func (p *Pipe) enter(f *Frame) {
 	if p.Filter != nil && !p.Filter(f) {
@@ -77,7 +74,7 @@ func (p *Pipe) enter(f *Frame) {
 
 func (p *Pipe) admit(f *Frame) {
 	switch {
-	case p.Down:
+	case p.Down, p.network.elapsed < p.downUntil:
 		p.drop(f)
 	case p.MTU > 0 && f.Size() > p.MTU && (!f.MayFragment || f.Src.Addr().Is6()):
 		if mtu := p.MTU; !p.BlackHole && f.sender != nil {

@@ -8,7 +8,7 @@ import (
 // The paths over which CCID 3 is held to the equation.
 var (
 	RoundTrips = []time.Duration{10 * time.Millisecond, 50 * time.Millisecond, 200 * time.Millisecond}
-	Losses     = []float64{0.001, 0.01, 0.05}
+	Losses     = []float64{0.001, 0.01, 0.02, 0.05}
 )
 
 // warmUpLosses is enough for TFRC to forget slow start.

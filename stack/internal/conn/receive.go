@@ -6,6 +6,10 @@ import (
 	"github.com/dccptun/dccptun/stack/wire"
 )
 
+// maxOvertaken is how many earlier Requests may arrive after the one that a
+// server answered.
+const maxOvertaken = 16
+
 // Verdict is what became of a packet.
 type Verdict struct {
 	// Drop is the reason that it was not processed, or empty.
@@ -97,6 +101,8 @@ func (c *Conn) checkNumbers(now cc.Time, p *wire.Packet) bool {
 	}
 	switch {
 	case valid:
+	case p.Type == wire.Request && c.state == Respond && p.Seq.Within(c.isr.Add(-maxOvertaken), c.isr):
+		// A client still in REQUEST would answer a Sync with a Reset.
 	case p.Type == wire.Reset:
 		c.oweSync(now, c.history.GSR())
 	default:

@@ -19,7 +19,10 @@ const (
 	// baseSize is used while a search runs (RFC 8899 §5.1.2).
 	baseSize = 1200
 	// maxProbes of one size must fail before it counts as too big.
-	maxProbes  = 3
+	maxProbes = 3
+	// maxChecks must fail for a size that is in use. A lossy path is checked again
+	// and again, so that chance alone would soon fail a few in a row.
+	maxChecks  = 10
 	probeTimer = time.Second
 	// checkInterval spaces the checks that mere congestion would cause.
 	checkInterval = 30 * time.Second
@@ -136,7 +139,7 @@ func (p *Path) Expire(now cc.Time) {
 		}
 		return
 	}
-	if s.failures++; s.failures < maxProbes {
+	if s.failures++; s.failures < maxProbes || s.checking && s.failures < maxChecks {
 		return
 	}
 	s.bad = s.trying
