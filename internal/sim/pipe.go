@@ -97,7 +97,7 @@ func (p *Pipe) loses() bool {
 	if p.burstLeft == 0 && p.network.chance(p.BurstLoss) {
 		p.burstLeft = p.BurstLength
 	}
-	if p.burstLeft > 0 {
+	if p.burstLeft > 0 && p.BurstLoss > 0 {
 		p.burstLeft--
 		return true
 	}
