@@ -77,7 +77,7 @@ func (t *table) shard(f *flow) *shard {
 		high, low := bits.Mul64(a, b)
 		return high ^ low
 	}
-	word := binary.LittleEndian.Uint64
+	word := func(b []byte) uint64 { return binary.LittleEndian.Uint64(b) }
 	ports := uint64(f.localPort)<<48 | uint64(f.remotePort)<<32 | uint64(f.localUDP)<<16 | uint64(f.remoteUDP)
 	h := mix(word(f.local[:])^t.keys[0], word(f.local[8:])^t.keys[1]) ^
 		mix(word(f.remote[:])^t.keys[2], word(f.remote[8:])^t.keys[3])

@@ -79,6 +79,9 @@ func (t *timerHeap) cancel(c *Conn) {
 	defer t.mu.Unlock()
 	if c.timerIndex != notQueued {
 		heap.Remove(&t.due, int(c.timerIndex))
+		if len(t.due) == 0 && t.timer.Stop() {
+			t.timerAt = cc.Never
+		}
 	}
 }
 

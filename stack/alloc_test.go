@@ -1,0 +1,38 @@
+//go:build !race
+
+package stack_test
+
+import (
+	"testing"
+
+	"github.com/dccptun/dccptun/stack"
+	"github.com/dccptun/dccptun/stack/wire"
+)
+
+func TestSendReceiveAndAcknowledgeDoNotAllocate(t *testing.T) {
+	for name, o := range map[string]stack.Options{
+		"plain":   {},
+		"options": {DataChecksum: true, ShortSeqnos: true, SendCoverage: 2, MinCoverage: 2, ReportFates: true, ReportRate: true},
+	} {
+		for _, encap := range []wire.Encap{wire.EncapRaw, wire.EncapUDP, wire.EncapNAT} {
+			client, server := connected(t, encap, o)
+			p, events := newPump(), make([]stack.Event, 4*benchBatch)
+			round := func() {
+				p.transfer(client, server)
+				p.transfer(server, client)
+				must(client.Write(p.bufs[0]))
+				must(server.Read(p.bufs[0]))
+				client.TryReadEvents(events)
+				server.TryReadEvents(events)
+			}
+			for range 100 {
+				round()
+			}
+			// A round has 65 datagrams and their acknowledgements, so even one
+			// allocation for each batch shows.
+			if allocs := testing.AllocsPerRun(200, round); allocs != 0 {
+				t.Errorf("%s, %s: %v allocations a round", name, encap, allocs)
+			}
+		}
+	}
+}

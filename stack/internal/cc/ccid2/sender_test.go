@@ -1,0 +1,175 @@
+package ccid2
+
+import (
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/dccptun/dccptun/stack/internal/cc"
+	"github.com/dccptun/dccptun/stack/wire"
+)
+
+const rtt = 100 * time.Millisecond
+
+// path drives a sender by hand, a window at a time.
+type path struct {
+	*testing.T
+	*sender
+	now           cc.Time
+	gss, answered wire.Seq
+}
+
+func newPath(t *testing.T, cwnd, ssthresh int) *path {
+	t.Helper()
+	s := &sender{params: &cc.Params{RTT: rtt, MaxDatagram: 1400}, cwnd: cwnd, ssthresh: ssthresh, lastSend: time.Hour}
+	return &path{T: t, sender: s, now: time.Hour}
+}
+
+func (p *path) send(limit int) {
+	for ; limit > 0 && p.NextSend(p.now, 1400) <= p.now; limit-- {
+		p.gss++
+		p.OnSend(p.now, p.gss, 1400, true)
+	}
+}
+
+// report settles the next packets; those lost or marked are the oldest of them.
+func (p *path) report(f cc.Feedback) {
+	f.LastCongested = p.answered + wire.Seq(f.Lost+f.Marked)
+	p.answered += wire.Seq(f.Received + f.Lost + f.Marked)
+	f.Ack, f.GSS, f.RTT = p.answered, p.gss, rtt
+	p.OnFeedback(p.now, &f)
+}
+
+// round sends up to limit packets, and acknowledges them as Ack Ratio asks.
+func (p *path) round(limit int) {
+	p.send(limit)
+	p.now += rtt
+	for p.pipe > 0 {
+		p.report(cc.Feedback{Received: min(p.pipe, int(p.Status().AckRatio))})
+	}
+}
+
+func (p *path) expect(cwnd, ssthresh int) {
+	p.Helper()
+	if p.cwnd != cwnd || p.ssthresh != ssthresh {
+		p.Fatalf("cwnd %d and ssthresh %d, want %d and %d", p.cwnd, p.ssthresh, cwnd, ssthresh)
+	}
+}
+
+const all = 1 << 20
+
+func TestTheInitialWindowIsRFC3390s(t *testing.T) {
+	for size, want := range map[int]int{500: 4, 1095: 4, 1424: 3, 9000: 2} {
+		if got := NewSender(&cc.Params{MaxDatagram: size}).Status().Window; got != want {
+			t.Errorf("%d bytes: window %d, want %d", size, got, want)
+		}
+	}
+}
+
+func TestSlowStartAddsOneForTwoAndAvoidanceOneAWindow(t *testing.T) {
+	p := newPath(t, 4, 13)
+	for _, want := range []int{6, 9, 13, 14, 15} {
+		p.round(all)
+		p.expect(want, 13)
+	}
+}
+
+func TestOneAcknowledgementAddsAtMostHalfTheAckRatio(t *testing.T) {
+	p := newPath(t, 20, 100)
+	p.send(all)
+	p.report(cc.Feedback{Received: 20})
+	p.expect(21, 100)
+}
+
+func TestLossesAndMarksOfOneWindowHalveItOnce(t *testing.T) {
+	p := newPath(t, 21, 10)
+	p.send(all)
+	p.report(cc.Feedback{Lost: 1, Received: 3})
+	p.expect(10, 10)
+	p.report(cc.Feedback{Marked: 2, Received: 15})
+	p.expect(10, 10)
+	for _, want := range [][2]int{{5, 5}, {2, 2}, {1, 2}, {1, 2}} {
+		p.send(all)
+		p.report(cc.Feedback{Marked: p.pipe})
+		p.expect(want[0], want[1])
+	}
+}
+
+func TestATimeoutFollowsAProbeAndBacksOff(t *testing.T) {
+	p := newPath(t, 20, 20)
+	var waits []time.Duration
+	for range 3 {
+		start := p.now
+		p.send(all)
+		for _, want := range []cc.Action{cc.Probe, cc.FlightLost} {
+			if p.now = p.sender.Deadline(); p.OnTimeout(p.now) != want {
+				t.Fatalf("action is not %d", want)
+			}
+		}
+		if waits = append(waits, p.now-start); len(waits) == 1 {
+			p.expect(1, 10)
+		}
+	}
+	p.expect(1, 2)
+	if w := waits[0]; !slices.Equal(waits, []time.Duration{w, 2 * w, 4 * w}) || w < 3*rtt || w >= time.Second {
+		t.Errorf("timeouts after %v", waits)
+	}
+}
+
+func TestAWindowThatIsNotUsedDoesNotGrowAndAnIdleOneDecays(t *testing.T) {
+	p := newPath(t, 40, 1000)
+	for range 50 {
+		p.round(10)
+	}
+	p.expect(40, 1000)
+	p.now += 2 * p.timer.timeout(rtt)
+	p.send(1)
+	p.expect(10, 1000)
+}
+
+func TestBufferDropsAndSlowReceiverEndSlowStart(t *testing.T) {
+	p := newPath(t, 20, 1000)
+	p.send(all)
+	p.report(cc.Feedback{Received: 4, BufferDrops: 3})
+	p.expect(17, 17)
+	p.report(cc.Feedback{Received: 16, BufferDrops: 100})
+	p.expect(1, 1)
+
+	p = newPath(t, 20, 1000)
+	for range 3 {
+		p.send(all)
+		p.report(cc.Feedback{Received: 20, SlowReceiver: true})
+		p.expect(20, 20)
+	}
+	p.round(all)
+	p.expect(21, 20)
+}
+
+func TestAckRatioKeepsItsConstraints(t *testing.T) {
+	for cwnd := 1; cwnd <= maxWindow; cwnd++ {
+		for _, raised := range []int{0, 3, 1 << 15} {
+			r := (&ackControl{raised: raised}).ratio(cwnd)
+			if r < 1 || r > (cwnd+1)/2 || cwnd >= 4 && r < 2 {
+				t.Fatalf("cwnd %d: ratio %d", cwnd, r)
+			}
+		}
+	}
+}
+
+func TestLostAcknowledgementsDoubleAckRatioOnceAWindow(t *testing.T) {
+	var a ackControl
+	window := func(n wire.Seq, congested bool) int {
+		for ack := range wire.Seq(24) {
+			a.onFeedback(&cc.Feedback{Ack: 24*n + ack, GSS: 24*n + 23, AckCongestion: congested && ack > 0}, 24)
+		}
+		return a.ratio(24)
+	}
+	var ratios []int
+	for n := range wire.Seq(9) {
+		ratios = append(ratios, window(n, n == 0))
+	}
+	// From 4 takes 24/(16-4) clean windows, and from 3 takes 24/(9-3).
+	if want := []int{4, 4, 4, 3, 3, 3, 3, 2, 2}; !slices.Equal(ratios, want) {
+		t.Errorf("ratios %v, want %v", ratios, want)
+	}
+}
