@@ -36,12 +36,16 @@ func TestWhichFirewallHooksSeeOurPackets(t *testing.T) {
 			exchange(left, right, remote)
 		}
 		_, setting, _ := strings.Cut(t.Name(), "/")
+		byPeer := map[netip.Addr][2]string{a.V4: want[setting], a.V6: want[setting]}
+		if configured != nil && b.Run("cat", "/proc/sys/net/ipv6/conf/all/forwarding") == "1\n" {
+			byPeer[a.V6] = [2]string{forwarded, forwarded} // as it must be without CAP_NET_RAW before Linux 6.17
+		}
 		for _, hook := range hooks {
 			listing := b.Run("nft", "list", "chain", "inet", "t", hook)
 			for direction, end := range []string{"saddr", "daddr"} {
-				for _, peer := range []netip.Addr{a.V4, a.V6} {
+				for peer, hooksSeen := range byPeer {
 					seen := strings.Contains(listing, fmt.Sprintf("%s %v counter packets 1 ", end, peer))
-					if seen != strings.Contains(want[setting][direction], hook) {
+					if seen != strings.Contains(hooksSeen[direction], hook) {
 						t.Errorf("%s, %s %v: seen is %v", hook, end, peer, seen)
 					}
 				}
