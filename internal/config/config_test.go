@@ -1,0 +1,238 @@
+package config
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"log/slog"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"reflect"
+	"strings"
+	"testing"
+	"time"
+	"unicode/utf16"
+
+	"github.com/dccptun/dccptun/internal/access"
+	"github.com/dccptun/dccptun/stack/wire"
+)
+
+const (
+	rtpv     wire.ServiceCode = 0x52545056
+	rtpvPort                  = 57686
+)
+
+const sample = `udp = 6511
+socket_group = "root"
+socket_mode = "0660"
+log_level = "warn"
+max_queued_bytes = "64MiB"
+
+[[forward]]
+from = "udp:127.0.0.1:5004"
+to = "dccp:gateway.example"
+service = "RTPV"
+encap = "udp"
+ccid = [3, 2]
+dscp = "AF41"
+idle = "30s"
+
+[[service]]
+listen = 7
+builtin = "echo"
+
+[[rule]]
+action = "deny"
+from = ["192.0.2.0/24", "2001:db8::1"]
+port = "7-9"
+`
+
+func load(t *testing.T, text string, env map[string]string, flags map[string][]string) (*Config, error) {
+	t.Helper()
+	t.Chdir(t.TempDir())
+	if err := os.WriteFile("d.toml", []byte(text), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	return Sources{File: "d.toml", Getenv: func(name string) string { return env[name] }, Flags: flags}.Load()
+}
+
+func TestFileMeansTheSameHoweverItIsSaved(t *testing.T) {
+	want := &Config{
+		Settings: Settings{
+			UDP: 6511, SocketOwner: -1, SocketMode: 0o660, LogLevel: slog.LevelWarn, Grace: 5 * time.Second, MaxQueuedBytes: 64 << 20,
+		},
+		Forwards: []Forward{{
+			From: End{false, Address{"127.0.0.1", 5004, true}}, To: End{true, Address{"gateway.example", rtpvPort, true}},
+			Transport: Transport{Services: []wire.ServiceCode{rtpv}, Encaps: []string{"udp"}, CCIDs: []uint8{3, 2}, DSCP: 34},
+			Idle:      30 * time.Second, MaxAge: time.Second, Queue: 1024, MaxConns: 1024,
+		}},
+		Services: []Service{{Listen: Address{"", 7, true}, Builtin: Echo, Idle: 10 * time.Minute, MaxChildren: 64}},
+		Rules: []access.Rule{{
+			From:  []netip.Prefix{netip.MustParsePrefix("192.0.2.0/24"), netip.MustParsePrefix("2001:db8::1/128")},
+			Ports: []access.PortRange{{First: 7, Last: 9}},
+		}},
+	}
+	with := func(pairs ...string) string { return strings.NewReplacer(pairs...).Replace(sample) }
+	var wide bytes.Buffer
+	_ = binary.Write(&wide, binary.LittleEndian, utf16.Encode([]rune("\uFEFF"+with("\n", "\r\n"))))
+	for name, text := range map[string]string{
+		"clean":              sample,
+		"CRLF and a BOM":     "\uFEFF" + with("\n", "\r\n"),
+		"CR":                 with("\n", "\r"),
+		"UTF-16":             wide.String(),
+		"spaces":             with("\n", " \t\n  ", `"RTPV"`, `" RTPV "`),
+		"numbers as strings": with("6511", `"6511"`, "= 7", `= "7"`, "[3, 2]", `"3, 2"`),
+		"strings as numbers": with(`"RTPV"`, "1381257302", `"30s"`, "30", `"0660"`, "660", `"root"`, "0", `"AF41"`, "34"),
+		"other bases":        with(`"RTPV"`, "0x5254_5056", `"0660"`, "0o660", `"64MiB"`, "67_108_864"),
+		"letter case":        with(`"udp`, `"UDP`, "dccp:gateway", "DCCP:Gateway", "warn", "WARN", "echo", "Echo", "deny", "DENY", "AF41", "af41", "30s", "30S", "RTPV", "sc:RTPV"),
+		"URLs":               with("udp:", "udp://", "dccp:", "dccp://"),
+		"mapped, host bits":  with("192.0.2.0/24", "::ffff:192.0.2.7/120"),
+		"inline section":     `service = [{listen = 7, builtin = "echo"}]` + "\n" + with("[[service]]\nlisten = 7\nbuiltin = \"echo\"", ""),
+	} {
+		t.Run(name, func(t *testing.T) {
+			if got, err := load(t, text, nil, nil); err != nil || !reflect.DeepEqual(got, want) {
+				t.Errorf("got %+v, %v", got, err)
+			}
+		})
+	}
+}
+
+func TestProblemGetsItsLineAndACure(t *testing.T) {
+	const (
+		echo    = "[[service]]\nlisten = 7\nbuiltin = 'echo'\n"
+		forward = "[[forward]]\nfrom = 'udp:5004'\nto = 'dccp:h:1'\n"
+	)
+	for text, want := range map[string]string{
+		"\n\nupd = 1":                          `d.toml:3: unknown key "upd"; did you mean "udp"?`,
+		"No-Tun = true":                        `d.toml:1: unknown key "No-Tun"; did you mean "no_tun"?`,
+		"colour = 1":                           `d.toml:1: unknown key "colour"; use one of socket, `,
+		"udp = 1\r\n# x\r\nudp = 2":            "d.toml:3: udp is already set on line 1; remove one",
+		"udp = 70000":                          `d.toml:1: udp: "70000" is not a port from 0 to 65535`,
+		"udp = [1, 2]":                         "d.toml:1: udp: takes one value",
+		"\nlog_level = debug":                  `d.toml:2: `,
+		"udp = 1\nsocket = \"a":                `d.toml:2: `,
+		"socket_mode = 0o999":                  "d.toml:1: ",
+		"socket_group = 'nobody-has-this'":     `d.toml:1: socket_group: no group "nobody-has-this"`,
+		"address = '192.0.2.2/24'":             "d.toml:1: address: \"192.0.2.2/24\" is not one routable IP address",
+		"udp = 1\nnat = 1":                     "d.toml:2: nat conflicts with udp (d.toml:1)",
+		"address = '192.0.2.2'\nno_tun = true": "d.toml:1: address conflicts with no_tun (d.toml:2)",
+		"[[forwards]]":                         `d.toml:1: unknown section "forwards"; did you mean "forward"?`,
+		"[forward]":                            "d.toml:1: write [[forward]], with double brackets",
+		"[[forward]]\nfrom = 'udp:1'":          `d.toml:1: this [[forward]] needs the key "to"`,
+		"[[forward]]\nfrom = 5004":             `d.toml:2: from: "5004" names no protocol`,
+
+		"[[forward]]\nfrom = 'udp:1'\nto = 'udp:h:1'": "d.toml:1: a forward joins udp: to dccp:",
+		"[[forward]]\nfrom = 'udp:1'\nto = 'dccp:h'":  "d.toml:1: no port: give one, or a Service Code",
+
+		forward + "metrics = 1":                       "d.toml:4: unknown key \"metrics\"; it belongs at the top of the file",
+		forward + "encap = 'nat'":                     "d.toml:1: DCCP-NAT has no standard UDP port; give the peer's with udp_port",
+		forward + "service = 4294967295":              "d.toml:4: service: ",
+		forward + forward:                             "d.toml:4: UDP port 5004 is already taken by d.toml:1",
+		"udp = 5004\n" + forward:                      "d.toml:2: UDP port 5004 is already taken by d.toml:1",
+		"no_tun = true\n" + forward + "encap = 'raw'": "d.toml:2: native DCCP needs the TUN device, which d.toml:1 turns off",
+		"no_tun = true\n" + echo:                      "d.toml:2: no UDP port serves this listener; add udp = 6511",
+		echo + echo:                                   "d.toml:4: DCCP port 7 with SC=0 is already taken by d.toml:1",
+		echo + "command = ['cat']":                    "d.toml:1: a service needs either command or builtin",
+		"[[service]]\ncommand = 'cat -u'":             `d.toml:2: command: no shell splits it into words; write it as ["cat", "-u"]`,
+
+		"[[rule]]\nport = 1":                                   `d.toml:1: this [[rule]] needs the key "action"`,
+		"[[rule]]\naction = 'allow'\nfrom = []":                "d.toml:3: from: is empty",
+		"[[rule]]\naction = 'allow'\nport = 7":                 "d.toml:1: these rules only allow",
+		"[[rule]]\naction = 'deny'\n[[rule]]\naction = 'deny'": "d.toml:3: this rule is never reached, since the one on line 1",
+	} {
+		t.Run("", func(t *testing.T) {
+			if _, err := load(t, text, nil, nil); err == nil || !strings.HasPrefix(err.Error(), want) {
+				t.Errorf("%q:\n got %v\nwant %s", text, err, want)
+			}
+		})
+	}
+}
+
+func TestOnePortServesSeveralCodesAndAddresses(t *testing.T) {
+	_, err := load(t, `service = [
+		{listen = "192.0.2.1:7", builtin = "echo"},
+		{listen = "192.0.2.2:7", builtin = "echo"},
+		{listen = 7, service = "DISC", builtin = "discard"}]`, nil, nil)
+	if err != nil {
+		t.Error(err)
+	}
+}
+
+func TestFlagsBeatVariablesBeatTheFile(t *testing.T) {
+	got, err := load(t, "udp = 1\nnat = 2\ngrace = 3\naddress = '192.0.2.1'",
+		map[string]string{"DCCPTUN_UDP": "10", "DCCPTUN_NAT": "20", "DCCPTUN_GRACE": "", "DCCPTUN_ADDRESS": "192.0.2.2,192.0.2.3"},
+		map[string][]string{"udp": {"100"}})
+	if err != nil || got.UDP != 100 || got.NAT != 20 || got.Grace != 3*time.Second || len(got.Addresses) != 2 {
+		t.Errorf("got %+v, %v", got, err)
+	}
+	_, err = load(t, "", map[string]string{"DCCPTUN_NO_TUN": "maybe"}, nil)
+	if err == nil || err.Error() != `DCCPTUN_NO_TUN: "maybe" is neither true nor false` {
+		t.Errorf("bad variable: %v", err)
+	}
+	if _, err = load(t, "", nil, map[string][]string{"udp": {"1"}, "nat": {"1"}}); !errors.Is(err, ErrFlags) {
+		t.Errorf("conflicting flags: %v", err)
+	}
+}
+
+func TestFileHasALimit(t *testing.T) {
+	_, err := load(t, strings.Repeat("\n", maxFileSize+1), nil, nil)
+	if err == nil || !strings.Contains(err.Error(), "larger than 4 MiB") {
+		t.Error(err)
+	}
+}
+
+func TestAddressMayLackItsHostOrItsPort(t *testing.T) {
+	for text, want := range map[string]string{
+		"5001": ":5001", ":5001": ":5001", "*:5001": ":5001", "host": "host:9", "Host:1": "host:1", "192.0.2.1": "192.0.2.1:9",
+		"::1": "[::1]:9", "[::1]": "[::1]:9", "[fe80::1%Eth0]:1": "[fe80::1%Eth0]:1", "_rtp._dccp.example": "_rtp._dccp.example:9",
+		"": ":9", "host:": "", "host:http": "", "65536": "", "192.0.2.999:1": "", "a b": "", "[::1": "",
+	} {
+		a, err := ParseAddress(text)
+		if got := a.OrPort(9).String(); (err != nil) != (want == "") || err == nil && got != want {
+			t.Errorf("%q: got %s, %v; want %q", text, got, err, want)
+		}
+	}
+}
+
+func TestReferenceNamesEveryKeyAndItsExamplesLoad(t *testing.T) {
+	page, err := os.ReadFile(filepath.Join("..", "..", "docs", "configuration.md"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	var f Forward
+	for _, keys := range [][]Key{new(Settings).Keys(), f.EndKeys(), f.Keys(), new(Service).keys(), ruleKeys(new(access.Rule))} {
+		for _, key := range keys {
+			if !bytes.Contains(page, []byte("`"+key.Name+"`")) {
+				t.Errorf("%s is not described", key.Name)
+			}
+		}
+	}
+	examples := strings.Split(string(page), "```toml\n")[1:]
+	if len(examples) == 0 {
+		t.Error("no examples")
+	}
+	for _, rest := range examples {
+		example, _, _ := strings.Cut(rest, "```")
+		if _, err := load(t, example, nil, nil); err != nil {
+			t.Errorf("%s%v", example, err)
+		}
+	}
+}
+
+func FuzzFileNeverPanics(f *testing.F) {
+	f.Add([]byte(sample))
+	f.Add([]byte("rule = [{action = 'deny', from = [[1]]}, 2]\na.b = "))
+	f.Fuzz(func(t *testing.T, data []byte) {
+		tables, err := parseTOML("f", data)
+		if err != nil {
+			return
+		}
+		l := &loader{}
+		l.apply(tables[0], l.Keys())
+		for _, section := range tables[1:] {
+			l.addSection(section)
+		}
+		l.findConflicts()
+	})
+}

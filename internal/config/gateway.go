@@ -1,0 +1,149 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+)
+
+// End is one end of a forward.
+type End struct {
+	DCCP bool
+	Address
+}
+
+func (e End) String() string {
+	if e.DCCP {
+		return "dccp:" + e.Address.String()
+	}
+	return "udp:" + e.Address.String()
+}
+
+// end parses udp:ADDRESS or dccp:ADDRESS, with or without a URL's slashes.
+func end(parseAddress func(string) (Address, error)) func(string) (End, error) {
+	return func(text string) (e End, err error) {
+		scheme, address, _ := strings.Cut(text, ":")
+		if e.DCCP = strings.EqualFold(scheme, "dccp"); !e.DCCP && !strings.EqualFold(scheme, "udp") {
+			return e, fmt.Errorf("%q names no protocol; write udp:ADDR:PORT or dccp:ADDR:PORT", text)
+		}
+		e.Address, err = parseAddress(strings.Trim(address, "/"))
+		if err == nil && !e.DCCP && !e.HasPort {
+			err = fmt.Errorf("%q has no port", text)
+		}
+		return e, err
+	}
+}
+
+// Forward carries datagrams that arrive at From to To, and the replies back.
+// One end is UDP and the other DCCP.
+type Forward struct {
+	From, To End
+	Transport
+	// Idle closes a connection that carries nothing for so long, and MaxAge
+	// drops a datagram that has waited so long to be sent. Zero is for ever.
+	Idle, MaxAge    time.Duration
+	Queue, MaxConns int
+}
+
+// NewForward returns a forward with the defaults, and no ends yet.
+func NewForward() Forward {
+	return Forward{Idle: 2 * time.Minute, MaxAge: time.Second, Queue: 1024, MaxConns: 1024}
+}
+
+// EndKeys describes the two ends, bound to f.
+func (f *Forward) EndKeys() []Key {
+	return []Key{scalar("from", &f.From, end(ParseLocal), ""), scalar("to", &f.To, end(ParseRemote), "")}
+}
+
+// Keys describes the other settings, bound to f.
+func (f *Forward) Keys() []Key {
+	return append(f.Transport.Keys(),
+		scalar("idle", &f.Idle, ParseDuration, "close a connection that is unused for this `TIME`; 0 is never (default 2m)"),
+		scalar("max_age", &f.MaxAge, ParseDuration, "drop a datagram that has waited this `TIME`; 0 is never (default 1s)"),
+		scalar("queue", &f.Queue, between("a number of datagrams", 1, 65536), "keep `N` datagrams a connection waiting, then drop the oldest (default 1024)"),
+		scalar("max_connections", &f.MaxConns, parseCount, "at most `N` connections at once (default 1024)"),
+	)
+}
+
+// Complete checks the settings against each other, and fills in a DCCP port
+// that was left out.
+func (f *Forward) Complete(name Spelling) (err error) {
+	switch {
+	case f.From.DCCP == f.To.DCCP:
+		return fmt.Errorf("a forward joins udp: to dccp:, not %s to %s", f.From, f.To)
+	case f.From.DCCP:
+		f.From.Address, err = f.WithPort(f.From.Address)
+		return errors.Join(err, f.CheckListener(name))
+	case f.LocalUDPPort != 0 && f.LocalUDPPort == f.From.Port:
+		return fmt.Errorf("%s is the port that the forward itself listens on; choose another", name("local_udp_port"))
+	}
+	f.To.Address, err = f.WithPort(f.To.Address)
+	return errors.Join(err, f.CheckPeer(name))
+}
+
+// The services that need no program.
+const (
+	Echo    = "echo"
+	Discard = "discard"
+)
+
+// Service answers the connections to a port and Service Code, with a program
+// or by itself.
+type Service struct {
+	Listen Address
+	Transport
+	// Either Builtin or Command is set.
+	Builtin string
+	Command []string
+	// User and Group are a name or number, or empty for the daemon's own.
+	User, Group string
+	// Idle closes a connection that carries nothing for so long, unless zero.
+	Idle        time.Duration
+	MaxChildren int
+}
+
+func newService() Service { return Service{Idle: 10 * time.Minute, MaxChildren: 64} }
+
+func (s *Service) keys() []Key {
+	// The name is kept, since a user has groups and a home as well as a number.
+	known := func(parse func(string) (int, error)) func(string) (string, error) {
+		return func(text string) (string, error) {
+			_, err := parse(text)
+			return text, err
+		}
+	}
+	return append(s.Transport.Keys(),
+		scalar("listen", &s.Listen, ParseLocal, ""),
+		scalar("builtin", &s.Builtin, choice(map[string]string{Echo: Echo, Discard: Discard}), ""),
+		Key{Name: "command", List: true, Set: s.setCommand},
+		scalar("user", &s.User, known(ParseUID), ""),
+		scalar("group", &s.Group, known(ParseGID), ""),
+		scalar("idle", &s.Idle, ParseDuration, ""),
+		scalar("max_children", &s.MaxChildren, parseCount, ""),
+	)
+}
+
+func (s *Service) setCommand(words ...string) error {
+	if len(words) == 0 || words[0] == "" {
+		return errors.New(`names no program; write it as ["/usr/bin/program", "argument"]`)
+	}
+	if fields := strings.Fields(words[0]); len(words) == 1 && len(fields) > 1 && !exists(words[0]) {
+		return fmt.Errorf(`no shell splits it into words; write it as ["%s"]`, strings.Join(fields, `", "`))
+	}
+	s.Command = words
+	return nil
+}
+
+func (s *Service) complete() (err error) {
+	switch {
+	case (s.Builtin == "") == (s.Command == nil):
+		return errors.New("a service needs either command or builtin, and not both")
+	case s.Builtin != "" && s.User+s.Group != "":
+		return errors.New("a built-in service starts no program; remove user and group")
+	case s.Group != "" && s.User == "":
+		return errors.New("group needs user as well")
+	}
+	s.Listen, err = s.WithPort(s.Listen)
+	return errors.Join(err, s.CheckListener(asKey))
+}

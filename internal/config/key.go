@@ -1,0 +1,122 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+)
+
+// Key is one setting, bound to the variable that it sets.
+type Key struct {
+	// Name is the key in the file.
+	Name string
+	// Help is a flag's usage, with the name of its value in back quotes.
+	Help string
+	// Toggle is set if the flag needs no value, and List if it takes several.
+	Toggle, List bool
+	// Set parses the values and replaces the variable's.
+	Set func(values ...string) error
+
+	// variable points to what Set sets.
+	variable any
+}
+
+// Flag returns the key's name on the command line, without the dashes.
+func (k Key) Flag() string { return strings.ReplaceAll(k.Name, "_", "-") }
+
+// Variable returns the key's name in the environment.
+func (k Key) Variable() string { return "DCCPTUN_" + strings.ToUpper(k.Name) }
+
+func scalar[T any](name string, to *T, parse func(string) (T, error), help string) Key {
+	return Key{Name: name, Help: help, variable: to, Set: func(values ...string) (err error) {
+		if len(values) != 1 {
+			return errors.New("takes one value, not a list")
+		}
+		*to, err = parse(strings.TrimSpace(values[0]))
+		return err
+	}}
+}
+
+func toggle(name string, to *bool, help string) Key {
+	key := scalar(name, to, parseBool, help)
+	key.Toggle = true
+	return key
+}
+
+// list takes several values, each of which may hold more between commas.
+func list[T comparable](name string, to *[]T, parse func(string) (T, error), help string) Key {
+	return Key{Name: name, Help: help, variable: to, List: true, Set: func(values ...string) error {
+		*to = nil
+		for text := range strings.SplitSeq(strings.Join(values, ","), ",") {
+			if text = strings.TrimSpace(text); text == "" {
+				continue
+			}
+			item, err := parse(text)
+			if err != nil {
+				return err
+			}
+			if slices.Contains(*to, item) {
+				return fmt.Errorf("%q is given twice; remove one", text)
+			}
+			*to = append(*to, item)
+		}
+		// In a rule, an empty list could be meant as "none" or as "any".
+		if len(*to) == 0 {
+			return errors.New("is empty; give a value, or leave it out")
+		}
+		return nil
+	}}
+}
+
+// choice parses one of a few words, in any letter case.
+func choice[T any](words map[string]T) func(string) (T, error) {
+	return func(text string) (T, error) {
+		value, ok := words[strings.ToLower(text)]
+		if !ok {
+			return value, fmt.Errorf("%q is not one of %s", text, strings.Join(slices.Sorted(maps.Keys(words)), ", "))
+		}
+		return value, nil
+	}
+}
+
+func find(keys []Key, name string) (Key, bool) {
+	i := slices.IndexFunc(keys, func(k Key) bool { return k.Name == name })
+	if i < 0 {
+		return Key{}, false
+	}
+	return keys[i], true
+}
+
+// suggest names the word that was probably meant, or else all of them.
+func suggest(typed string, words []string) string {
+	typed = strings.ReplaceAll(strings.ToLower(typed), "-", "_")
+	best := slices.MinFunc(words, func(a, b string) int { return distance(typed, a) - distance(typed, b) })
+	if distance(typed, best) <= max(1, len(best)/3) {
+		return fmt.Sprintf("did you mean %q?", best)
+	}
+	return "use one of " + strings.Join(words, ", ")
+}
+
+// distance counts the insertions, deletions, changes and swaps from a to b.
+func distance(a, b string) int {
+	var before, last []int
+	for i := range len(a) + 1 {
+		row := make([]int, len(b)+1)
+		for j := range row {
+			switch {
+			case i == 0 || j == 0:
+				row[j] = i + j
+			case a[i-1] == b[j-1]:
+				row[j] = last[j-1]
+			case i > 1 && j > 1 && a[i-1] == b[j-2] && a[i-2] == b[j-1]:
+				row[j] = 1 + min(before[j-2], last[j], row[j-1])
+			default:
+				row[j] = 1 + min(last[j-1], last[j], row[j-1])
+			}
+		}
+		before, last = last, row
+	}
+	return last[len(b)]
+}

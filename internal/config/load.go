@@ -1,0 +1,186 @@
+package config
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/dccptun/dccptun/internal/access"
+)
+
+// FileVariable names the file when no flag does.
+const FileVariable = "DCCPTUN_CONFIG"
+
+const maxProblems = 20
+
+// Sources are where a configuration comes from, the weakest first.
+type Sources struct {
+	// File may be empty.
+	File   string
+	Getenv func(name string) string
+	// Flags holds the values given for each key.
+	Flags map[string][]string
+}
+
+// Path returns the name of the file to read, if any.
+func (s Sources) Path() string { return cmp.Or(s.File, s.Getenv(FileVariable)) }
+
+// ErrFlags marks a conflict between flags, which is misuse of the command.
+var ErrFlags = errors.New("conflicting flags")
+
+// Load reads the sources. Its error has a line for each problem, which starts
+// with the place of the problem.
+func (s Sources) Load() (*Config, error) {
+	l := &loader{Config: Config{Settings: Defaults()}, path: s.Path(), origins: map[string]string{}}
+	if l.path != "" {
+		if err := l.readFile(); err != nil {
+			return nil, err
+		}
+	}
+	for _, key := range l.Keys() {
+		// An empty variable counts as unset, since that is how compose files and
+		// units pass on one that they were not given.
+		if values := s.Flags[key.Name]; values != nil {
+			l.override(key, AsFlag(key.Name), values...)
+		} else if value := s.Getenv(key.Variable()); value != "" {
+			l.override(key, key.Variable(), value)
+		}
+	}
+	// Conflicts among values that were misread would only be noise.
+	if len(l.problems) == 0 {
+		l.findConflicts()
+	}
+	if more := len(l.problems) - maxProblems; more > 0 {
+		l.problems = append(l.problems[:maxProblems], fmt.Errorf("and %d more problems", more))
+	}
+	if len(l.problems) > 0 {
+		return nil, errors.Join(l.problems...)
+	}
+	return &l.Config, nil
+}
+
+type loader struct {
+	Config
+	path     string
+	problems []error
+	// origins says where each setting was given.
+	origins map[string]string
+	// The line of each section.
+	forwardLines, serviceLines, ruleLines []int
+}
+
+func (l *loader) at(line int) string { return fmt.Sprintf("%s:%d", l.path, line) }
+
+func (l *loader) problem(place, format string, args ...any) {
+	l.problems = append(l.problems, fmt.Errorf("%s: %w", place, fmt.Errorf(format, args...)))
+}
+
+func (l *loader) override(key Key, origin string, values ...string) {
+	l.origins[key.Name] = origin
+	if err := key.Set(values...); err != nil {
+		l.problem(origin, "%w", err)
+	}
+}
+
+var sectionNames = []string{"forward", "service", "rule"}
+
+func (l *loader) readFile() error {
+	data, err := readFile(l.path)
+	if err != nil {
+		return fmt.Errorf("cannot read the configuration: %w", err)
+	}
+	tables, err := parseTOML(l.path, data)
+	if err != nil {
+		return err
+	}
+	l.apply(tables[0], l.Keys())
+	for _, e := range tables[0].entries {
+		l.origins[e.key] = l.at(e.line)
+	}
+	for _, t := range tables[1:] {
+		switch {
+		case !slices.Contains(sectionNames, t.name):
+			l.problem(l.at(t.line), "unknown section %q; %s", t.name, suggest(t.name, sectionNames))
+		case t.single:
+			l.problem(l.at(t.line), "write [[%s]], with double brackets, before each %[1]s", t.name)
+		default:
+			l.addSection(t)
+		}
+	}
+	return nil
+}
+
+func (l *loader) addSection(t table) {
+	var err error
+	switch t.name {
+	case "forward":
+		f := NewForward()
+		if l.apply(t, append(f.EndKeys(), f.Keys()...), "from", "to") {
+			err = f.Complete(asKey)
+		}
+		l.Forwards, l.forwardLines = append(l.Forwards, f), append(l.forwardLines, t.line)
+	case "service":
+		s := newService()
+		if l.apply(t, s.keys()) {
+			err = s.complete()
+		}
+		l.Services, l.serviceLines = append(l.Services, s), append(l.serviceLines, t.line)
+	case "rule":
+		var r access.Rule
+		l.apply(t, ruleKeys(&r), "action")
+		l.Rules, l.ruleLines = append(l.Rules, r), append(l.ruleLines, t.line)
+	}
+	if err != nil {
+		l.problem(l.at(t.line), "%w", err)
+	}
+}
+
+// apply sets keys from a table, and reports whether all went well.
+func (l *loader) apply(t table, keys []Key, required ...string) bool {
+	before := len(l.problems)
+	seen := map[string]int{}
+	for _, e := range t.entries {
+		key, known := find(keys, e.key)
+		switch {
+		case !known && len(e.values) == 0 && slices.Contains(sectionNames, e.key):
+			// As in "rule = []", which programs write for no rules.
+		case !known:
+			l.problem(l.at(e.line), "unknown key %q; %s", e.key, l.advise(t, e.key, keys))
+		case seen[e.key] != 0:
+			l.problem(l.at(e.line), "%s is already set on line %d; %s", e.key, seen[e.key], adviseTwice(key))
+		default:
+			seen[e.key] = e.line
+			if err := key.Set(e.values...); err != nil {
+				l.problem(l.at(e.line), "%s: %w", e.key, err)
+			}
+		}
+	}
+	for _, name := range required {
+		if seen[name] == 0 && len(l.problems) == before {
+			l.problem(l.at(t.line), "this [[%s]] needs the key %q", t.name, name)
+		}
+	}
+	return len(l.problems) == before
+}
+
+func (l *loader) advise(t table, name string, keys []Key) string {
+	if _, top := find(l.Keys(), name); top {
+		return fmt.Sprintf("it belongs at the top of the file, not in a [[%s]]", t.name)
+	}
+	if t.name == "" && slices.Contains(sectionNames, name) {
+		return fmt.Sprintf("start a section with [[%s]]", name)
+	}
+	var names []string
+	for _, key := range keys {
+		names = append(names, key.Name)
+	}
+	return suggest(name, names)
+}
+
+func adviseTwice(key Key) string {
+	if key.List {
+		return "give one list, as " + key.Name + " = [first, second]"
+	}
+	return "remove one"
+}

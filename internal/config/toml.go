@@ -1,0 +1,170 @@
+package config
+
+import (
+	"bytes"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"unicode/utf16"
+
+	"github.com/pelletier/go-toml/v2/unstable"
+)
+
+const maxFileSize = 4 << 20
+
+// table is the top of a file, or one of its [[name]] sections. The decoder of
+// go-toml would do, but that it forgets on which line a value stood.
+type table struct {
+	name    string
+	line    int
+	entries []entry
+	// single is set if the header had single brackets.
+	single bool
+}
+
+// entry is a key and the text of its value, whatever that value's TOML type.
+type entry struct {
+	key    string
+	line   int
+	values []string
+}
+
+func exists(path string) bool {
+	_, err := os.Stat(path)
+	return err == nil
+}
+
+func readFile(path string) ([]byte, error) {
+	f, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	data, err := io.ReadAll(io.LimitReader(f, maxFileSize+1))
+	if len(data) > maxFileSize {
+		return nil, fmt.Errorf("%s is larger than %d MiB", path, maxFileSize>>20)
+	}
+	return data, err
+}
+
+// plainText undoes what editors add: UTF-16, a byte-order mark, other line ends,
+// and the end-of-file mark of DOS.
+func plainText(data []byte) []byte {
+	for _, order := range []binary.ByteOrder{binary.LittleEndian, binary.BigEndian} {
+		if len(data) >= 2 && order.Uint16(data) == 0xFEFF {
+			units := make([]uint16, len(data)/2)
+			for i := range units {
+				units[i] = order.Uint16(data[2*i:])
+			}
+			data = []byte(string(utf16.Decode(units)))
+		}
+	}
+	data = bytes.TrimSuffix(bytes.TrimLeft(data, "\uFEFF"), []byte{0x1A})
+	return []byte(strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n").Replace(string(data)))
+}
+
+type tomlReader struct {
+	parser unstable.Parser
+	path   string
+	tables []table
+	// counted is the offset up to which newlines have been counted.
+	counted, newlines int
+}
+
+// parseTOML returns the top of the file, then its sections in order.
+func parseTOML(path string, data []byte) ([]table, error) {
+	r := &tomlReader{path: path, tables: []table{{}}}
+	r.parser.Reset(plainText(data))
+	current := 0
+	for r.parser.NextExpression() {
+		node := r.parser.Expression()
+		if node.Kind == unstable.KeyValue {
+			if err := r.addEntry(current, node); err != nil {
+				return nil, err
+			}
+			continue
+		}
+		name, line := r.key(node)
+		current = len(r.tables)
+		r.tables = append(r.tables, table{name: name, line: line, single: node.Kind == unstable.Table})
+	}
+	if bad, ok := errors.AsType[*unstable.ParserError](r.parser.Error()); ok {
+		return nil, r.syntaxError(bad)
+	}
+	return r.tables, r.parser.Error()
+}
+
+func (r *tomlReader) syntaxError(bad *unstable.ParserError) error {
+	data := r.parser.Data()
+	offset := len(data)
+	if len(bad.Highlight) > 0 {
+		offset = int(r.parser.Range(bad.Highlight).Offset)
+	}
+	line := bytes.Count(data[:offset], []byte("\n"))
+	text := bytes.TrimSpace(bytes.Split(data, []byte("\n"))[line])
+	return fmt.Errorf(`%s:%d: %s, in %.80q; a line is key = value, with text in plain "double quotes"`,
+		r.path, line+1, bad.Message, text)
+}
+
+func (r *tomlReader) key(node *unstable.Node) (name string, line int) {
+	var parts []string
+	for it := node.Key(); it.Next(); {
+		parts = append(parts, string(it.Node().Data))
+		offset := int(it.Node().Raw.Offset)
+		r.newlines += bytes.Count(r.parser.Data()[r.counted:offset], []byte("\n"))
+		r.counted = offset
+	}
+	return strings.Join(parts, "."), r.newlines + 1
+}
+
+func (r *tomlReader) addEntry(to int, node *unstable.Node) error {
+	var e entry
+	e.key, e.line = r.key(node)
+	items := []*unstable.Node{node.Value()}
+	if node.Value().Kind == unstable.Array {
+		items = children(node.Value())
+	}
+	inline := false
+	for _, item := range items {
+		switch {
+		case item.Kind == unstable.InlineTable && to == 0:
+			inline = true
+			if err := r.addInline(e, item); err != nil {
+				return err
+			}
+		case item.Kind == unstable.InlineTable || item.Kind == unstable.Array:
+			return fmt.Errorf("%s:%d: %q takes plain values, not a nested table or list", r.path, e.line, e.key)
+		case item.Kind == unstable.Integer:
+			e.values = append(e.values, strings.ReplaceAll(string(item.Data), "_", ""))
+		default:
+			e.values = append(e.values, string(item.Data))
+		}
+	}
+	if !inline || len(e.values) > 0 {
+		r.tables[to].entries = append(r.tables[to].entries, e)
+	}
+	return nil
+}
+
+// addInline reads an item of name = [{…}, {…}], which is a [[name]] section.
+func (r *tomlReader) addInline(e entry, item *unstable.Node) error {
+	to := len(r.tables)
+	r.tables = append(r.tables, table{name: e.key, line: e.line})
+	for _, child := range children(item) {
+		if err := r.addEntry(to, child); err != nil {
+			return err
+		}
+		r.tables[to].line = r.tables[to].entries[0].line
+	}
+	return nil
+}
+
+func children(node *unstable.Node) (nodes []*unstable.Node) {
+	for it := node.Children(); it.Next(); {
+		nodes = append(nodes, it.Node())
+	}
+	return nodes
+}

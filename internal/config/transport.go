@@ -1,0 +1,156 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/dccptun/dccptun/client"
+	"github.com/dccptun/dccptun/stack/wire"
+)
+
+// auto is the encapsulation that races native DCCP against RFC 6773.
+const auto = "auto"
+
+// Transport says how a DCCP connection is made, for the commands that listen
+// and connect and for forwards and services alike.
+type Transport struct {
+	Services []wire.ServiceCode
+	// Encaps holds raw, udp, nat or auto. Empty leaves a client's choice to the
+	// daemon, and means all to a listener.
+	Encaps                      []string
+	CCIDs                       []uint8
+	UDPPort, LocalUDPPort       uint16
+	Timeout, KeepAlive          time.Duration
+	Coverage, MinCoverage, DSCP uint8
+}
+
+// Keys describes the settings, bound to t.
+func (t *Transport) Keys() []Key {
+	return []Key{
+		list("service", &t.Services, parseService, "Service `CODE`, such as RTPV, SC=x52545056 or 42 (default 0)"),
+		list("encap", &t.Encaps, parseEncap, "`ENCAP`: raw (native), udp (RFC 6773), nat (DCCP-NAT), or auto to race raw against udp"),
+		list("ccid", &t.CCIDs, between[uint8]("a CCID", 2, 4), "congestion controls `N[,N]`, best first"),
+		scalar("udp_port", &t.UDPPort, parsePort, "the peer's UDP `PORT` (default 6511 for udp; nat has none)"),
+		scalar("local_udp_port", &t.LocalUDPPort, parsePort, "our own UDP `PORT`"),
+		scalar("timeout", &t.Timeout, ParseDuration, "give up on a peer that is silent for this `TIME`"),
+		scalar("keep_alive", &t.KeepAlive, ParseDuration, "send an empty datagram after this `TIME` of silence (15s suits NATs)"),
+		scalar("coverage", &t.Coverage, parseCoverage, "checksum only the first (`N`-1)*4 bytes of each datagram, if the peer agrees"),
+		scalar("min_coverage", &t.MinCoverage, parseCoverage, "accept datagrams with a coverage of `N` or more"),
+		scalar("dscp", &t.DSCP, parseDSCP, "Differentiated Services `CLASS`: 0 to 63, EF, CS0 to CS7, or AF11 to AF43"),
+	}
+}
+
+func parseEncap(text string) (string, error) {
+	if strings.EqualFold(text, auto) {
+		return auto, nil
+	}
+	var e wire.Encap
+	if e.UnmarshalText([]byte(text)) != nil {
+		return "", fmt.Errorf("%q is not one of raw, udp, nat, auto", text)
+	}
+	return e.String(), nil
+}
+
+// parseDSCP knows the names of RFC 2474, RFC 2597 and RFC 3246.
+func parseDSCP(text string) (uint8, error) {
+	names := map[string]uint8{"ef": 46}
+	for class := range uint8(8) {
+		names["cs"+strconv.Itoa(int(class))] = class << 3
+		for drop := uint8(1); drop <= 3 && 1 <= class && class <= 4; drop++ {
+			names[fmt.Sprint("af", class*10+drop)] = class<<3 | drop<<1
+		}
+	}
+	if dscp, ok := names[strings.ToLower(text)]; ok {
+		return dscp, nil
+	}
+	return between[uint8]("a class such as EF, CS5 or AF41, or a number", 0, 63)(text)
+}
+
+// Service returns the first Service Code, which is 0 if none was given.
+func (t *Transport) Service() wire.ServiceCode { return t.Codes()[0] }
+
+// Codes returns the Service Codes, never none.
+func (t *Transport) Codes() []wire.ServiceCode {
+	if len(t.Services) == 0 {
+		return []wire.ServiceCode{0}
+	}
+	return t.Services
+}
+
+// Uses reports whether the encapsulation was asked for by name.
+func (t *Transport) Uses(e wire.Encap) bool { return slices.Contains(t.Encaps, e.String()) }
+
+// Spelling writes a key's name as the user would: as a flag, or as in the file.
+type Spelling func(key string) string
+
+// AsFlag is the [Spelling] of the command line.
+func AsFlag(key string) string { return "--" + Key{Name: key}.Flag() }
+
+func asKey(key string) string { return key }
+
+// CheckPeer finds what is wrong with t for an end that sends first: a client,
+// or a server that invites one.
+func (t *Transport) CheckPeer(name Spelling) error {
+	switch {
+	case len(t.Services) > 1:
+		return fmt.Errorf("a connection has one Service Code, but %s gives %d", name("service"), len(t.Services))
+	case len(t.Encaps) > 1:
+		return fmt.Errorf("a connection has one encapsulation, but %s gives %d", name("encap"), len(t.Encaps))
+	case t.Uses(wire.EncapNAT) && t.UDPPort == 0:
+		return fmt.Errorf("DCCP-NAT has no standard UDP port; give the peer's with %s", name("udp_port"))
+	case t.Uses(wire.EncapRaw) && (t.UDPPort != 0 || t.LocalUDPPort != 0):
+		return fmt.Errorf("native DCCP has no UDP ports; set %s to udp or nat", name("encap"))
+	}
+	return nil
+}
+
+// CheckListener finds what is wrong with t for a server that waits for anyone.
+func (t *Transport) CheckListener(name Spelling) error {
+	if t.UDPPort != 0 || t.LocalUDPPort != 0 {
+		return fmt.Errorf("%s and %s are for reaching one peer; a listener is served on the ports of the daemon's %s and %s",
+			name("udp_port"), name("local_udp_port"), name("udp"), name("nat"))
+	}
+	return nil
+}
+
+// WithPort fills in a port that was left out with the one hashed from the first
+// Service Code (RFC 5595 §2.7). A DNS SRV name brings its own.
+func (t *Transport) WithPort(a Address) (Address, error) {
+	switch {
+	case a.HasPort || strings.HasPrefix(a.Host, "_"):
+		return a, nil
+	case len(t.Services) == 0:
+		return a, errors.New("no port: give one, or a Service Code to hash it from")
+	}
+	return a.OrPort(t.Service().DefaultPort()), nil
+}
+
+// Dialer returns t as the settings of a client of the daemon at socket.
+func (t *Transport) Dialer(socket string) *client.Dialer {
+	return &client.Dialer{
+		Socket: socket, Service: t.Service(), Encap: strings.Join(t.Encaps, ","),
+		UDPPort: t.UDPPort, LocalUDPPort: t.LocalUDPPort, Timeout: t.Timeout, Options: t.options(),
+	}
+}
+
+// ListenConfig returns t as the settings of a listener of the daemon at socket.
+func (t *Transport) ListenConfig(socket string) *client.ListenConfig {
+	lc := &client.ListenConfig{
+		Socket: socket, Services: t.Codes(), UDPPort: t.UDPPort, LocalUDPPort: t.LocalUDPPort, Options: t.options(),
+	}
+	if !slices.Contains(t.Encaps, auto) {
+		lc.Encap = strings.Join(t.Encaps, ",")
+	}
+	return lc
+}
+
+func (t *Transport) options() client.Options {
+	return client.Options{
+		CCIDs: t.CCIDs, SendCoverage: t.Coverage, MinCoverage: t.MinCoverage, DSCP: t.DSCP,
+		KeepAlive: t.KeepAlive, PeerTimeout: t.Timeout,
+	}
+}
