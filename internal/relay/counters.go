@@ -1,0 +1,26 @@
+package relay
+
+import "sync/atomic"
+
+// Counters count what forwards and services could not do.
+type Counters struct {
+	// Datagrams dropped.
+	TooLarge, QueueFull, Stale, NoRoom, Undeliverable atomic.Uint64
+	// Connections that came to nothing.
+	OverLimit, NoAnswer, NoBackend atomic.Uint64
+}
+
+// Drops returns the datagrams dropped, by reason.
+func (c *Counters) Drops() map[string]uint64 {
+	return map[string]uint64{
+		"too_large": c.TooLarge.Load(), "queue_full": c.QueueFull.Load(), "stale": c.Stale.Load(),
+		"connection_limit": c.NoRoom.Load(), "undeliverable": c.Undeliverable.Load(),
+	}
+}
+
+// Failures returns the connections that came to nothing, by reason.
+func (c *Counters) Failures() map[string]uint64 {
+	return map[string]uint64{
+		"connection_limit": c.OverLimit.Load(), "connect_failed": c.NoAnswer.Load(), "start_failed": c.NoBackend.Load(),
+	}
+}
