@@ -1,0 +1,47 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"net"
+	"os"
+
+	"github.com/spf13/cobra"
+
+	"github.com/dccptun/dccptun/internal/config"
+	"github.com/dccptun/dccptun/internal/gateway"
+	"github.com/dccptun/dccptun/internal/logging"
+)
+
+func forwardCommand() *cobra.Command {
+	f := config.NewForward()
+	cmd := &cobra.Command{
+		Use:   "forward FROM TO",
+		Short: "Carry a UDP program's datagrams over DCCP",
+		Long: `Carry the datagrams that arrive at FROM to TO, and the replies back. One is
+udp:[ADDR:]PORT and the other dccp:[ADDR:]PORT.
+
+Each UDP source gets a connection of its own, which is opened on demand, opened
+again if it fails, and closed when idle.`,
+		Example: `  dccptun forward udp:127.0.0.1:5004 dccp:192.0.2.2:5004 --service RTPV --ccid 3
+  dccptun forward dccp:5004 udp:127.0.0.1:5004 --service RTPV`,
+		Args:              arguments(2, 2, "two ends, such as udp:5004 dccp:192.0.2.2:5004"),
+		ValidArgsFunction: cobra.NoFileCompletions,
+		RunE: untilSignal(func(ctx context.Context, cmd *cobra.Command, args []string) error {
+			for i, key := range f.EndKeys() {
+				if err := key.Set(args[i]); err != nil {
+					return misuse{err}
+				}
+			}
+			if err := f.Complete(config.AsFlag); err != nil {
+				return misuse{err}
+			}
+			return gateway.RunForward(ctx, socketPath(cmd), f, logging.New(os.Stderr, slog.LevelInfo, false), func(local net.Addr) {
+				fmt.Fprintf(os.Stderr, "listening on %s:%s, forwarding to %s\n", local.Network(), local, f.To)
+			})
+		}),
+	}
+	addKeys(cmd, f.Keys())
+	return cmd
+}

@@ -1,0 +1,80 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/dccptun/dccptun/client"
+	"github.com/dccptun/dccptun/internal/config"
+	"github.com/dccptun/dccptun/internal/netcat"
+)
+
+type listenFlags struct {
+	config.Transport
+	from               string
+	echo, noInvitation bool
+}
+
+func listenCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "listen [[ADDR:]PORT]",
+		Short: "Accept a connection, like netcat",
+		Long: `Accept one connection. Each line of input is sent as a datagram, and the
+datagrams received go to standard output, until the peer closes.
+
+Without a port, the one hashed from the first Service Code is used. --service
+and --encap may be repeated; by default every encapsulation is accepted.`,
+		Example: `  dccptun listen 5001
+  dccptun listen --service ECHO --echo
+  dccptun listen 5001 --from 198.51.100.7:40000`,
+		Args:              arguments(0, 1, "one address, such as 5001 or 192.0.2.1:5001"),
+		ValidArgsFunction: cobra.NoFileCompletions,
+	}
+	var f listenFlags
+	addKeys(cmd, f.Keys())
+	streams := addStreams(cmd, netcat.Forever, "forever")
+	cmd.Flags().StringVar(&f.from, "from", "", "admit the client at `ADDR:PORT` alone, and invite it with DCCP-Listen")
+	cmd.Flags().BoolVar(&f.noInvitation, "no-invitation", false, "with --from, send no DCCP-Listen")
+	cmd.Flags().BoolVar(&f.echo, "echo", false, "send every datagram back, for any number of clients")
+	cmd.MarkFlagsMutuallyExclusive("echo", "wait")
+	cmd.RunE = untilSignal(func(ctx context.Context, cmd *cobra.Command, args []string) error {
+		listener, err := f.listen(ctx, socketPath(cmd), strings.Join(args, ""))
+		if err != nil {
+			return err
+		}
+		fmt.Fprintln(os.Stderr, "listening on", listener.Addr())
+		if f.echo {
+			return netcat.Echo(ctx, listener, os.Stderr)
+		}
+		return streams.Serve(ctx, listener)
+	})
+	return cmd
+}
+
+func (f *listenFlags) listen(ctx context.Context, socket, text string) (*client.Listener, error) {
+	local, err := address(text, config.ParseLocal, &f.Transport)
+	if err = errors.Join(err, f.check()); err != nil {
+		return nil, misuse{err}
+	}
+	lc := f.ListenConfig(socket)
+	lc.From, lc.NoInvitation = f.from, f.noInvitation
+	return lc.Listen(ctx, local)
+}
+
+func (f *listenFlags) check() error {
+	if f.from == "" {
+		if err := f.CheckListener(config.AsFlag); err != nil {
+			return fmt.Errorf("without --from, %w", err)
+		}
+		return nil
+	}
+	if from, err := config.ParseRemote(f.from); err != nil || !from.HasPort {
+		return fmt.Errorf("--from %q: give the client's address and DCCP port, as in 198.51.100.7:40000", f.from)
+	}
+	return f.CheckPeer(config.AsFlag)
+}

@@ -1,0 +1,119 @@
+// Command dccptun is a DCCP endpoint for Linux, and the tools to use it. This
+// package holds flags, output and exit status only, in a file for each command.
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/dccptun/dccptun/internal/socket"
+	"github.com/dccptun/dccptun/internal/version"
+)
+
+const (
+	exitFailure = 1
+	exitMisuse  = 2
+)
+
+// misuse is an error in the command line.
+type misuse struct{ error }
+
+// exitStatus ends a command that has already said all that there is to say.
+type exitStatus int
+
+func (s exitStatus) Error() string { return fmt.Sprint("exit status ", int(s)) }
+
+func main() {
+	root := &cobra.Command{
+		Use:   "dccptun",
+		Short: "DCCP for Linux, in user space",
+		Long: `DCCP for Linux, in user space.
+
+"dccptun run" is the daemon. Applications, and most other commands, work through
+its Unix socket. "dccptun demo" shows a connection without any set-up.`,
+		Version:       version.String(),
+		SilenceErrors: true,
+		SilenceUsage:  true,
+	}
+	root.SetVersionTemplate("dccptun {{.Version}}\n")
+	root.PersistentFlags().String("socket", "", "`PATH` of the daemon's socket (default $"+socket.PathVariable+", else "+socket.SystemPath+")")
+	root.AddCommand(
+		captureCommand(),
+		checkCommand(),
+		codeCommand(),
+		connectCommand(),
+		demoCommand(),
+		forwardCommand(),
+		healthCommand(),
+		listenCommand(),
+		runCommand(),
+		statusCommand(),
+	)
+	os.Exit(execute(root))
+}
+
+func execute(root *cobra.Command) int {
+	root.InitDefaultCompletionCmd()
+	started := false
+	visit(root, func(cmd *cobra.Command) {
+		// Cobra calls this once it has found the command, its flags and its arguments
+		// in order. Whatever failed before is misuse.
+		if run := cmd.RunE; run != nil {
+			cmd.RunE = func(cmd *cobra.Command, args []string) error {
+				started = true
+				return run(cmd, args)
+			}
+		} else if cmd.HasSubCommands() {
+			cmd.RunE = needSubcommand
+		}
+	})
+	cmd, err := root.ExecuteC()
+	if err == nil {
+		return 0
+	}
+	if status, ok := errors.AsType[exitStatus](err); ok {
+		return int(status)
+	}
+	fmt.Fprintln(os.Stderr, "dccptun:", strings.TrimSpace(err.Error()))
+	if _, ok := errors.AsType[misuse](err); ok || !started {
+		fmt.Fprintf(os.Stderr, "See '%s --help'.\n", cmd.CommandPath())
+		return exitMisuse
+	}
+	return exitFailure
+}
+
+func visit(cmd *cobra.Command, f func(*cobra.Command)) {
+	f(cmd)
+	for _, sub := range cmd.Commands() {
+		visit(sub, f)
+	}
+}
+
+func needSubcommand(cmd *cobra.Command, args []string) error {
+	if len(args) > 0 {
+		return fmt.Errorf("unknown command %q for %q", args[0], cmd.CommandPath())
+	}
+	fmt.Fprint(os.Stderr, cmd.UsageString())
+	return exitStatus(exitMisuse)
+}
+
+// untilSignal adapts a command that runs until its context ends, which SIGINT
+// and SIGTERM bring about. Being stopped so is no failure. A second signal kills.
+func untilSignal(run func(context.Context, *cobra.Command, []string) error) func(*cobra.Command, []string) error {
+	return func(cmd *cobra.Command, args []string) error {
+		ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGINT, syscall.SIGTERM)
+		defer stop()
+		context.AfterFunc(ctx, stop)
+		if err := run(ctx, cmd, args); ctx.Err() == nil || !errors.Is(err, context.Canceled) {
+			return err
+		}
+		return nil
+	}
+}

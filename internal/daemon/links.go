@@ -1,0 +1,78 @@
+package daemon
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/netip"
+
+	"github.com/dccptun/dccptun/internal/capture"
+	"github.com/dccptun/dccptun/internal/config"
+	"github.com/dccptun/dccptun/internal/udplink"
+	"github.com/dccptun/dccptun/stack"
+	"github.com/dccptun/dccptun/stack/wire"
+	"github.com/dccptun/dccptun/tun"
+)
+
+// links are the daemon's ways to the network.
+type links struct {
+	// native is nil under --no-tun.
+	native *tun.Link
+	// udp has both encapsulations, with or without a port, for the sake of clients.
+	udp map[wire.Encap]*udplink.Link
+	// all has each link behind the tap, as the stack is to see it.
+	all []stack.Link
+	tap capture.Tap
+}
+
+func (l *links) open(s *config.Settings, log *slog.Logger) (err error) {
+	if !s.NoTUN {
+		if l.native, err = tun.Open(tun.Config{Addresses: s.Addresses, Logger: log}); err != nil {
+			return err
+		}
+		l.all = append(l.all, l.tap.Wrap(l.native))
+		for _, warning := range l.native.Warnings() {
+			log.Warn("native DCCP is impaired", "cause", warning)
+		}
+	}
+	l.udp = map[wire.Encap]*udplink.Link{}
+	for _, c := range []udplink.Config{{Encap: wire.EncapUDP, Port: s.UDP}, {Encap: wire.EncapNAT, Port: s.NAT}} {
+		c.Listen, c.Log = c.Port != 0, log
+		link, err := udplink.Open(c)
+		if err != nil {
+			return fmt.Errorf("--%s %d: %w", c.Encap, c.Port, err)
+		}
+		l.udp[c.Encap], l.all = link, append(l.all, l.tap.Wrap(link))
+	}
+	return nil
+}
+
+// close is for links that no stack has taken over.
+func (l *links) close() (err error) {
+	for _, link := range l.all {
+		err = errors.Join(err, link.Close())
+	}
+	return err
+}
+
+// lost is closed when the device vanishes.
+func (l *links) lost() <-chan struct{} {
+	if l.native == nil {
+		return nil
+	}
+	return l.native.Done()
+}
+
+// isLocal reports whether any link serves an address. The UDP links serve all
+// that a socket can bind.
+func (l *links) isLocal(addr netip.Addr) bool {
+	if l.native != nil && l.native.Owns(addr) {
+		return true
+	}
+	if addr.IsMulticast() {
+		return false
+	}
+	probe, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(addr, 0)))
+	return err == nil && probe.Close() == nil
+}
