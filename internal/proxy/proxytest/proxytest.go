@@ -110,9 +110,9 @@ func (l *Link) Held() []stack.Packet {
 	return l.held
 }
 
-// Step delivers the packets kept so far, and reports whether there were any.
-// If not, and last is set, the link stops holding.
-func (l *Link) Step(last bool) bool {
+// Step delivers the packets kept so far, and returns them. If there were none
+// and last is set, the link stops holding.
+func (l *Link) Step(last bool) []stack.Packet {
 	l.mu.Lock()
 	held := l.held
 	l.held, l.holding = nil, l.holding && (!last || len(held) > 0)
@@ -120,13 +120,13 @@ func (l *Link) Step(last bool) bool {
 	if len(held) > 0 {
 		_, _ = l.Link.Send(held) // memory does not fail
 	}
-	return len(held) > 0
+	return held
 }
 
 // Release delivers what was kept, in order, and stops holding.
 func (l *Link) Release() {
 	for more := true; more; {
-		more = l.Step(true)
+		more = len(l.Step(true)) > 0
 	}
 }
 
