@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/dccptun/dccptun/internal/socket"
 	"github.com/dccptun/dccptun/stack/wire"
@@ -30,6 +31,9 @@ type ListenConfig struct {
 	// UDPPort is that client's UDP port. LocalUDPPort is ours, by default the
 	// one on which the daemon listens.
 	UDPPort, LocalUDPPort uint16
+	// InviteInterval, a second or more, repeats the invitation until the client
+	// comes, as a NAT soon forgets it. Zero invites once.
+	InviteInterval time.Duration
 	// NoInvitation turns the DCCP-Listen packets off.
 	NoInvitation bool
 	// Options apply to each connection accepted.
@@ -68,15 +72,16 @@ func Listen(ctx context.Context, address string, services ...wire.ServiceCode) (
 // The context bears on this call alone.
 func (lc *ListenConfig) Listen(ctx context.Context, address string) (*Listener, error) {
 	request := &socket.Request{
-		Op:           socket.OpListen,
-		Address:      address,
-		Encap:        encapList(lc.Encap),
-		Backlog:      lc.Backlog,
-		From:         lc.From,
-		UDPPort:      lc.UDPPort,
-		LocalUDPPort: lc.LocalUDPPort,
-		NoInvitation: lc.NoInvitation,
-		Options:      lc.request(),
+		Op:             socket.OpListen,
+		Address:        address,
+		Encap:          encapList(lc.Encap),
+		Backlog:        lc.Backlog,
+		From:           lc.From,
+		UDPPort:        lc.UDPPort,
+		LocalUDPPort:   lc.LocalUDPPort,
+		InviteInterval: seconds(lc.InviteInterval),
+		NoInvitation:   lc.NoInvitation,
+		Options:        lc.request(),
 	}
 	for _, code := range lc.Services {
 		request.Services = append(request.Services, socket.Service(code))

@@ -104,7 +104,9 @@ func (r *reader) full() bool { return r.end-r.start > bufferSize-socket.MaxFrame
 
 // await reads the socket, or lets another caller do so, until ready holds.
 func (r *reader) await(ctx context.Context, ready func() bool) error {
-	var stop func() bool
+	if !ready() {
+		defer r.watch(ctx)()
+	}
 	for {
 		if err := r.cancelled(ctx); err != nil {
 			return err
@@ -114,11 +116,7 @@ func (r *reader) await(ctx context.Context, ready func() bool) error {
 			return nil
 		case r.ended != nil:
 			return r.ended
-		case stop == nil:
-			stop = r.watch(ctx)
-			defer stop()
-		}
-		if r.busy || r.full() {
+		case r.busy || r.full():
 			r.changed.Wait()
 			continue
 		}

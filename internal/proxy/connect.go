@@ -134,7 +134,7 @@ func (s *Server) race(ctx context.Context, attempts []attempt) (*stack.Conn, err
 		select {
 		case got := <-outcomes:
 			running--
-			if got.rank() > best.rank() || got.rank() == rankSilence && best.rank() == rankSilence && got.Encap > best.Encap {
+			if got.beats(best) {
 				best, got = got, best
 			}
 			if got.conn != nil {
@@ -165,6 +165,14 @@ const (
 	rankReset
 	rankConnected
 )
+
+// beats prefers, of two like failures, that of UDP: the other's cure is to try UDP.
+func (o outcome) beats(other outcome) bool {
+	if rank := o.rank(); rank != other.rank() || rank >= rankReset {
+		return rank > other.rank()
+	}
+	return o.Encap > other.Encap
+}
 
 func (o outcome) rank() int {
 	_, reset := errors.AsType[*stack.ResetError](o.err)

@@ -8,6 +8,8 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"sync/atomic"
+	"time"
 
 	"github.com/dccptun/dccptun/internal/socket"
 	"github.com/dccptun/dccptun/stack"
@@ -22,6 +24,8 @@ type listener struct {
 	owner   uint32
 	sock    *endpoint
 	options socket.Options
+	// answered is set once a connection has been accepted.
+	answered atomic.Bool
 
 	// turn is held by the one accept that may take a connection. It carries the
 	// connection that the holder before could not hand over, if there is one.
@@ -47,6 +51,7 @@ func (c *session) listen() error {
 		Result: socket.Result{OK: true}, Local: wire.Addr{AddrPort: l.local}.String(), Listener: l.token,
 	}, nil)
 	if err == nil {
+		l.keepInviting(ctx, request.InviteInterval.Duration())
 		<-ctx.Done()
 	}
 	c.server.binding.Lock()
@@ -57,6 +62,21 @@ func (c *session) listen() error {
 	}
 	l.turn <- nil
 	return err
+}
+
+// keepInviting repeats the DCCP-Listens until a client has come or ctx ends.
+func (l *listener) keepInviting(ctx context.Context, interval time.Duration) {
+	for ticks := time.Tick(interval); ticks != nil; {
+		select {
+		case <-ctx.Done():
+			return
+		case <-ticks:
+		}
+		if l.Info().Pending > 0 || l.answered.Load() {
+			return
+		}
+		l.Invite()
+	}
 }
 
 func (c *session) listenConfig(ctx context.Context, r *socket.Request) (config stack.ListenConfig, err error) {
@@ -81,6 +101,9 @@ func (c *session) listenConfig(ctx context.Context, r *socket.Request) (config s
 	config.Local, err = s.resolveLocal(ctx, "address", r.Address, config.Services[0].DefaultPort())
 	if err = first(err, c.checkBind(config.Local, r.LocalUDPPort)); err != nil {
 		return config, err
+	}
+	if r.InviteInterval != 0 && (r.InviteInterval < 1 || r.InviteInterval > socket.MaxSeconds || r.From == "") {
+		return config, socket.Errorf(socket.BadRequest, "invite_interval needs from, and must be between a second and a year")
 	}
 	if r.From == "" {
 		return config, s.checkReachable(config.Encaps)
@@ -251,6 +274,7 @@ func (c *session) awaitConn(l *listener, timeout socket.Seconds) (conn *stack.Co
 		conn, err = l.Accept(ctx)
 	}
 	if err == nil {
+		l.answered.Store(true)
 		return conn, nil
 	}
 	l.turn <- nil

@@ -222,6 +222,15 @@ func TestAnInvitationLeavesFromTheDaemonsPort(t *testing.T) {
 	}
 }
 
+func TestAnInvitationIsRepeatedOnRequest(t *testing.T) {
+	_, b := proxytest.Pair(t)
+	link := b.Links[wire.EncapRaw]
+	link.Hold()
+	refused(t, b, `{"op":"listen","from":"192.0.2.1:4000","invite_interval":0.1}`, "bad_request", "invite_interval")
+	ask(t, b, `{"op":"listen","from":"192.0.2.1:4000","invite_interval":1}`)
+	testenv.Eventually(t, "a second round of Listens", func() bool { return len(link.Held()) > 3 })
+}
+
 func TestAListenerLastsAsLongAsItsUnixConnection(t *testing.T) {
 	a, b := proxytest.Pair(t)
 	for range 50 { // the port is free again at once

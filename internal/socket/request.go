@@ -43,8 +43,9 @@ type Request struct {
 	UDPPort      uint16       `json:"udp_port,omitempty"`
 	LocalUDPPort uint16       `json:"local_udp_port,omitempty"`
 
-	NoInvitation     bool `json:"no_invitation,omitempty"`
-	IgnoreInvitation bool `json:"ignore_invitation,omitempty"`
+	InviteInterval   Seconds `json:"invite_interval,omitempty"`
+	NoInvitation     bool    `json:"no_invitation,omitempty"`
+	IgnoreInvitation bool    `json:"ignore_invitation,omitempty"`
 
 	Options
 }
