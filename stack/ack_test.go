@@ -64,7 +64,7 @@ func TestNDPCountFollowsTheRFCsExample(t *testing.T) {
 		} else {
 			s.send(wire.Sync)
 		}
-		counts = append(counts, fmt.Sprint(s.drain()[0].option(wire.OptNDPCount)))
+		counts = append(counts, fmt.Sprintf("%d", s.drain()[0].option(wire.OptNDPCount)))
 	}
 	equal(t, "counts", fmt.Sprint(counts), "[[1] [2] [] [1] []]")
 }

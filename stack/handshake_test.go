@@ -18,8 +18,8 @@ func TestRequestsBackOffAndEndInAnAbort(t *testing.T) {
 	first := s.expect(wire.Request)
 	equal(t, "Service Code", first.Service, service)
 	equal(t, "MayFragment", first.raw.MayFragment, true)
-	for i, at := range []time.Duration{1, 3, 7, 15, 31, 63, 127} {
-		equal(t, "sequence number", s.expectAt(at*time.Second, wire.Request).Seq, first.Seq.Add(int64(i+1)))
+	for i, at := range []int{1, 3, 7, 15, 31, 63, 127} {
+		equal(t, "sequence number", s.expectAt(time.Duration(at)*time.Second, wire.Request).Seq, first.Seq.Add(int64(i+1)))
 	}
 	reset := s.expectAt(3*time.Minute, wire.Reset)
 	equal(t, "code", reset.ResetCode, wire.ResetAborted)

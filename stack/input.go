@@ -11,6 +11,9 @@ import (
 
 const congestionExperienced = 0b11
 
+// inputs has one entry for each goroutine that is delivering.
+var inputs = sync.Pool{New: func() any { return new(conn.Input) }}
+
 // port is a link's place on the stack, and its [Receiver].
 type port struct {
 	LinkInfo
@@ -25,12 +28,14 @@ func (p *port) Dropped(reason string, packets int) { p.stack.counters.Dropped(re
 // Deliver implements [Receiver]. Connections answer only after the whole batch,
 // so each acknowledges it once.
 func (p *port) Deliver(packets []Packet) {
+	in := inputs.Get().(*conn.Input)
+	defer inputs.Put(in)
 	for len(packets) > 0 {
 		var touched [64]*Conn
 		n, now := 0, p.stack.now()
 		for len(packets) > 0 && n < len(touched) {
 			var c *Conn
-			if packets, c = p.deliverRun(now, packets); c != nil {
+			if packets, c = p.deliverRun(now, packets, in); c != nil {
 				touched[n] = c
 				n++
 			}
@@ -45,7 +50,7 @@ func (p *port) Deliver(packets []Packet) {
 
 // deliverRun takes the leading packets that belong to one connection, under one
 // lock. It returns the rest, and the connection if the caller must flush it.
-func (p *port) deliverRun(now cc.Time, packets []Packet) (rest []Packet, touched *Conn) {
+func (p *port) deliverRun(now cc.Time, packets []Packet, in *conn.Input) (rest []Packet, touched *Conn) {
 	var h wire.Packet
 	if !p.decode(&packets[0], &h) {
 		return packets[1:], nil
@@ -60,7 +65,7 @@ func (p *port) deliverRun(now cc.Time, packets []Packet) (rest []Packet, touched
 	n, bytes := 0, 0
 	for valid := true; ; valid = p.decode(&packets[n], &h) {
 		if valid {
-			verdict = c.receive(now, &packets[n], &h)
+			verdict = c.receive(now, &packets[n], &h, in)
 		}
 		bytes += len(packets[n].Data)
 		if n++; n == len(packets) || verdict.Reset != 0 || !sameFlow(&packets[n], &packets[0]) {
@@ -106,14 +111,14 @@ func (p *port) connFor(now cc.Time, path *Path, h *wire.Packet) *Conn {
 		return c
 	}
 	verdict := conn.Verdict{Drop: conn.DropNoConnection, Reset: wire.ResetNoConnection}
-	switch {
-	case h.Type == wire.Listen:
+	switch h.Type {
+	case wire.Listen:
 		verdict = conn.Verdict{Drop: conn.DropListen}
-	case h.Type == wire.Request:
+	case wire.Request:
 		if c, verdict = p.admit(now, path, h, inTimeWait); c != nil {
 			return c
 		}
-	case h.Type == wire.Reset:
+	case wire.Reset:
 		p.stack.counters.resetsIn[h.ResetCode].Add(1)
 	}
 	p.Dropped(verdict.Drop, 1)
@@ -123,11 +128,11 @@ func (p *port) connFor(now cc.Time, path *Path, h *wire.Packet) *Conn {
 	return nil
 }
 
-func (c *Conn) receive(now cc.Time, packet *Packet, h *wire.Packet) conn.Verdict {
+func (c *Conn) receive(now cc.Time, packet *Packet, h *wire.Packet, in *conn.Input) conn.Verdict {
 	if h.Type == wire.Reset {
 		c.port.stack.counters.resetsIn[h.ResetCode].Add(1)
 	}
-	verdict := c.core.Receive(now, h, c.port.ECN && packet.TrafficClass&0b11 == congestionExperienced)
+	verdict := c.core.Receive(now, h, c.port.ECN && packet.TrafficClass&0b11 == congestionExperienced, in)
 	if verdict.Drop != "" {
 		c.port.Dropped(verdict.Drop, 1)
 	}

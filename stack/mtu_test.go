@@ -48,8 +48,10 @@ func TestProbesFindABlackHolesMTUAndLaterItsEnd(t *testing.T) {
 		for _, mtu := range []int{1450, 1280, 800} {
 			n, client, server, forward := mtuPath(ccid, sim.Conditions{Delay: 20 * ms, MTU: mtu, BlackHole: true})
 			n.Run(time.Minute)
-			if client.MaxDatagram() != mtu-76 || server.Received < 500 {
-				t.Errorf("CCID %d, MTU %d: largest datagram %d, %d received", ccid, mtu, client.MaxDatagram(), server.Received)
+			before := server.Received
+			n.Run(10 * time.Second)
+			if got := server.Received - before; client.MaxDatagram() != mtu-76 || got < 195 {
+				t.Errorf("CCID %d, MTU %d: largest datagram %d, %d of 200 received", ccid, mtu, client.MaxDatagram(), got)
 			}
 			forward.MTU = 0
 			n.Run(10 * time.Minute)

@@ -62,7 +62,7 @@ func (p *port) send(b *batch, count *traffic) {
 
 // sendOne sends a packet that belongs to no connection.
 func (p *port) sendOne(path *Path, h *wire.Packet) {
-	b := batches.Get().(*batch) //nolint:forcetypeassert // The pool holds nothing else.
+	b := batches.Get().(*batch)
 	b.Packet, b.TrafficClass = *h, 0
 	if p.Encap == wire.EncapNAT {
 		b.Buf = h.AppendNAT(b.Buf)
@@ -99,7 +99,7 @@ func (c *Conn) flushAndUnlock(now cc.Time) {
 }
 
 func (c *Conn) sendDue(now cc.Time, signals *conn.Signal) (_ cc.Time, more bool) {
-	b := batches.Get().(*batch) //nolint:forcetypeassert // The pool holds nothing else.
+	b := batches.Get().(*batch)
 	defer batches.Put(b)
 	for range maxRounds {
 		for len(b.packets) < batchPackets && len(b.Buf)+c.core.MaxPacket() <= batchBytes {

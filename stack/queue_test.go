@@ -42,7 +42,7 @@ func (s *script) release() string {
 			order = append(order, p.Payload...)
 		}
 	}
-	return fmt.Sprint(order)
+	return fmt.Sprintf("%d", order)
 }
 
 func (s *script) fates() string {

@@ -29,9 +29,11 @@ func coveredSum(packet []byte, src, dst netip.Addr) uint16 {
 	return fold(add(add(sum(covered), lengthAndProtocol), add(addrSum(src), addrSum(dst))))
 }
 
-// addrSum serves both families: the 0xffff that maps an IPv4 address into
-// sixteen bytes is zero in one's complement.
 func addrSum(a netip.Addr) uint64 {
+	if a.Is4() {
+		b := a.As4()
+		return uint64(binary.LittleEndian.Uint32(b[:]))
+	}
 	b := a.As16()
 	return add(binary.LittleEndian.Uint64(b[:]), binary.LittleEndian.Uint64(b[8:]))
 }

@@ -80,10 +80,6 @@ type Conn struct {
 	// handshake is nil from OPEN on.
 	handshake *handshake
 	stats     Stats
-
-	// These are passed through interfaces, and would be allocated otherwise.
-	arrival  cc.Arrival
-	feedback cc.Feedback
 }
 
 // handshake is what a connection needs only until it is open.

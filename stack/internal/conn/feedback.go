@@ -18,8 +18,6 @@ type ackState struct {
 	gsrAt cc.Time
 	// echoAt is when the Timestamp echo arrived, or zero if none is owed.
 	echoAt cc.Time
-	// gap is how many packets were skipped by the one being processed.
-	gap int64
 	// suspect is the peer's newest missing packet that may have been an
 	// acknowledgement; later counts the packets since, from 1.
 	suspect wire.Seq
@@ -40,10 +38,10 @@ type ackState struct {
 }
 
 // informCongestionControl passes a packet to both half-connections.
-func (c *Conn) informCongestionControl(now cc.Time, p *wire.Packet, opts *options) {
+func (c *Conn) informCongestionControl(now cc.Time, p *wire.Packet, in *Input) {
 	if c.params.RTT == 0 && c.handshake != nil && p.Type.HasAck() {
-		if c.params.RTT = opts.echoedRTT; c.params.RTT == 0 && p.Ack == c.gss {
-			c.params.RTT = max(now-c.handshake.sentAt-opts.elapsed, tick)
+		if c.params.RTT = in.echoedRTT; c.params.RTT == 0 && p.Ack == c.gss {
+			c.params.RTT = max(now-c.handshake.sentAt-in.elapsed, tick)
 		}
 	}
 	if c.state == Respond && p.Type.HasDatagram() {
@@ -51,45 +49,46 @@ func (c *Conn) informCongestionControl(now cc.Time, p *wire.Packet, opts *option
 		c.established = true
 		c.applyFeatures()
 	}
-	c.watchReversePath(p)
+	c.watchReversePath(p, in)
 	if c.receiver != nil {
-		c.receiver.OnPacket(now, &c.arrival)
+		c.receiver.OnPacket(now, &in.arrival)
 	}
 	c.acks.newData = c.acks.newData || p.Type.HasDatagram()
-	c.acks.slowReceiver = c.acks.slowReceiver || opts.slowReceiver
+	c.acks.slowReceiver = c.acks.slowReceiver || in.slowReceiver
 	// A Sync's Acknowledgement Number says nothing of what was processed (§5.7).
 	if p.Type.HasAck() && p.Type != wire.Sync {
-		opts.report.Ack, opts.report.Options = p.Ack, p.Options
-		c.processReport(now, &opts.report, opts.elapsed)
+		in.report.Ack, in.report.Options = p.Ack, p.Options
+		c.processReport(now, in)
 	}
 }
 
 // watchReversePath notices lost and marked acknowledgements (RFC 4341 §6.1.1).
-func (c *Conn) watchReversePath(p *wire.Packet) {
+func (c *Conn) watchReversePath(p *wire.Packet, in *Input) {
 	a := &c.acks
-	a.congested = a.congested || c.arrival.Marked && !p.Type.IsData()
+	a.congested = a.congested || in.arrival.Marked && !p.Type.IsData()
 	if a.later > 0 {
 		if a.later++; a.later == 3 {
 			a.congested, a.later = a.congested || c.history.Missing(a.suspect), 0
 		}
 	}
-	if a.gap > 0 && a.later == 0 && (c.arrival.NDPCount > 0 || !c.features.On(remote, feature.SendNDPCount)) {
+	if in.gap > 0 && a.later == 0 && (in.arrival.NDPCount > 0 || !c.features.On(remote, feature.SendNDPCount)) {
 		a.suspect, a.later = p.Seq.Add(-1), 1
 	}
 }
 
-func (c *Conn) processReport(now cc.Time, r *ackvec.Report, elapsed time.Duration) {
+func (c *Conn) processReport(now cc.Time, in *Input) {
+	r := &in.report
 	c.history.Acknowledged(r)
 	c.acks.newReport = c.acks.newReport || r.HasVector || r.HasDropped
 	c.keepWindowAhead(c.gss.Sub(r.Ack))
 	if c.sender == nil {
 		return
 	}
-	fb := &c.feedback
-	*fb = cc.Feedback{Ack: r.Ack, GSS: c.gss, Elapsed: elapsed, SlowReceiver: c.acks.slowReceiver, AckCongestion: c.acks.congested}
+	fb := &in.feedback
+	*fb = cc.Feedback{Ack: r.Ack, GSS: c.gss, Elapsed: in.elapsed, SlowReceiver: c.acks.slowReceiver, AckCongestion: c.acks.congested}
 	c.acks.slowReceiver, c.acks.congested = false, false
 	if r.HasDropped {
-		c.processDrops(c.flight.ReadDropped(r))
+		c.processDrops(c.flight.ReadDropped(r), fb)
 	}
 	if r.HasVector {
 		var settle func(uint64, ackvec.Outcome)
@@ -105,12 +104,12 @@ func (c *Conn) processReport(now cc.Time, r *ackvec.Report, elapsed time.Duratio
 }
 
 // processDrops is §11.7.2.
-func (c *Conn) processDrops(drops ackvec.Drops) {
-	c.feedback.BufferDrops = drops[ackvec.DropReceiveBuffer]
+func (c *Conn) processDrops(drops ackvec.Drops, fb *cc.Feedback) {
+	fb.BufferDrops = drops[ackvec.DropReceiveBuffer]
 	for why, n := range drops {
 		c.stats.DroppedByPeer += uint64(n)
 		if why >= int(ackvec.DropCorrupt) {
-			c.feedback.OtherDrops += n
+			fb.OtherDrops += n
 		}
 	}
 	if drops[ackvec.DropProtocol] > 0 && c.stats.Sent > 0 {

@@ -17,8 +17,13 @@ const (
 	maxCookies = 512
 )
 
-// options is what step 8 gathers from one packet for the steps after it.
-type options struct {
+// Input is where Receive gathers what one packet says. Parts of it are passed
+// through interfaces, so callers reuse one rather than have it allocated.
+type Input struct {
+	arrival cc.Arrival
+	// gap is how many packets this one skipped.
+	gap          int64
+	feedback     cc.Feedback
 	report       ackvec.Report
 	elapsed      time.Duration
 	echoedRTT    time.Duration
@@ -29,7 +34,7 @@ type options struct {
 }
 
 // processOptions is step 8. It reports false if it reset the connection.
-func (c *Conn) processOptions(now cc.Time, p *wire.Packet, opts *options) bool {
+func (c *Conn) processOptions(now cc.Time, p *wire.Packet, in *Input) bool {
 	if p.Type == wire.Response && c.handshake != nil && p.Seq == c.history.GSR() {
 		c.handshake.cookies = c.handshake.cookies[:0]
 	}
@@ -40,7 +45,7 @@ func (c *Conn) processOptions(now cc.Time, p *wire.Packet, opts *options) bool {
 			mandatory = p.Type != wire.Data
 			continue
 		}
-		if code := c.processOption(now, p, o, mandatory, opts); code != feature.Accepted {
+		if code := c.processOption(now, p, o, mandatory, in); code != feature.Accepted {
 			c.resetForOption(code, o)
 			return false
 		}
@@ -53,18 +58,18 @@ func (c *Conn) processOptions(now cc.Time, p *wire.Packet, opts *options) bool {
 		c.resetForOption(wire.ResetOptionError, wire.Option{Type: wire.OptMandatory})
 		return false
 	}
-	if opts.negotiated {
+	if in.negotiated {
 		c.features.Received(p.Seq, false)
 		if c.applyFeatures(); c.end != nil {
 			return false
 		}
 	}
-	c.informCongestionControl(now, p, opts)
+	c.informCongestionControl(now, p, in)
 	return true
 }
 
 // processOption returns feature.Accepted, or the code to reset with.
-func (c *Conn) processOption(now cc.Time, p *wire.Packet, o wire.Option, mandatory bool, opts *options) wire.ResetCode {
+func (c *Conn) processOption(now cc.Time, p *wire.Packet, o wire.Option, mandatory bool, in *Input) wire.ResetCode {
 	verdict := cc.Ignored
 	switch {
 	case o.Type == wire.OptMandatory:
@@ -74,7 +79,7 @@ func (c *Conn) processOption(now cc.Time, p *wire.Packet, o wire.Option, mandato
 		if p.Type == wire.Data || p.Type == wire.Reset {
 			return feature.Accepted
 		}
-		opts.negotiated = true
+		in.negotiated = true
 		return c.negotiate(o, mandatory, p)
 	case o.Type >= 192:
 		if c.sender != nil && p.Type.HasAck() && p.Type != wire.Sync {
@@ -84,7 +89,7 @@ func (c *Conn) processOption(now cc.Time, p *wire.Packet, o wire.Option, mandato
 		if c.receiver != nil {
 			verdict = c.receiver.Option(o)
 		}
-	case c.processPlainOption(now, p, o, opts):
+	case c.processPlainOption(now, p, o, in):
 		verdict = cc.Processed
 	}
 	switch {
@@ -97,20 +102,20 @@ func (c *Conn) processOption(now cc.Time, p *wire.Packet, o wire.Option, mandato
 }
 
 // processPlainOption reports whether it knew the option and found it valid.
-func (c *Conn) processPlainOption(now cc.Time, p *wire.Packet, o wire.Option, opts *options) bool {
+func (c *Conn) processPlainOption(now cc.Time, p *wire.Packet, o wire.Option, in *Input) bool {
 	n := len(o.Data)
 	switch {
 	case o.Type == wire.OptPadding:
 	case o.Type == wire.OptSlowReceiver:
-		opts.slowReceiver = true
+		in.slowReceiver = true
 	case o.Type == wire.OptInitCookie:
 		return c.keepCookie(p, o)
 	case o.Type == wire.OptNDPCount && n >= 1 && n <= 6:
-		c.arrival.NDPCount = o.Uint()
+		in.arrival.NDPCount = o.Uint()
 	case (o.Type == wire.OptAckVector0 || o.Type == wire.OptAckVector1) && p.Type.HasAck():
-		opts.report.HasVector = true
+		in.report.HasVector = true
 	case o.Type == wire.OptDataDropped && p.Type.HasAck():
-		opts.report.HasDropped = true
+		in.report.HasDropped = true
 	case o.Type == wire.OptTimestamp && n == 4:
 		if p.Seq == c.history.GSR() {
 			c.acks.echo, c.acks.echoAt = uint32(o.Uint()), now
@@ -118,12 +123,12 @@ func (c *Conn) processPlainOption(now cc.Time, p *wire.Packet, o wire.Option, op
 	case o.Type == wire.OptTimestampEcho && (n == 4 || n == 6 || n == 8):
 		sent, held := wire.Option{Data: o.Data[:4]}.Uint(), wire.Option{Data: o.Data[4:]}.Uint()
 		if age := uint64(c.timestamp(now) - uint32(sent)); held <= age && age < uint64(time.Minute/tick) {
-			opts.echoedRTT = time.Duration(max(age-held, 1)) * tick
+			in.echoedRTT = time.Duration(max(age-held, 1)) * tick
 		}
 	case o.Type == wire.OptElapsedTime && (n == 2 || n == 4) && p.Type.HasAck():
-		opts.elapsed = time.Duration(o.Uint()) * tick
+		in.elapsed = time.Duration(o.Uint()) * tick
 	case o.Type == wire.OptDataChecksum && n == 4:
-		opts.checksum, opts.hasChecksum = uint32(o.Uint()), true
+		in.checksum, in.hasChecksum = uint32(o.Uint()), true
 	default:
 		return false
 	}

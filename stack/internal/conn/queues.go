@@ -199,11 +199,11 @@ func (c *Conn) Read(take func([]byte) bool) (n int) {
 func (c *Conn) Unread() int { return c.app.in.Len() }
 
 // processData is step 16.
-func (c *Conn) processData(p *wire.Packet, opts *options) {
+func (c *Conn) processData(p *wire.Packet, in *Input) {
 	handshake := p.Type.IsData() && !p.Type.HasDatagram()
 	switch {
 	case !p.Type.HasDatagram() && (!handshake || len(p.Payload) == 0):
-	case opts.hasChecksum && opts.checksum != crc32.Checksum(p.Payload, castagnoli):
+	case in.hasChecksum && in.checksum != crc32.Checksum(p.Payload, castagnoli):
 		c.dropData(p, ackvec.DropCorrupt, DropDataChecksum)
 	case p.Partial && (c.cfg.MinCoverage == 0 || p.Coverage < uint16(c.cfg.MinCoverage-1)*4):
 		c.dropData(p, ackvec.DropProtocol, DropCoverage)

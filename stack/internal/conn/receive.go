@@ -21,7 +21,7 @@ type Verdict struct {
 
 // Receive runs steps 4 to 16 of §8.5 on a packet that has passed step 1. Marked
 // says that it came with ECN Congestion Experienced.
-func (c *Conn) Receive(now cc.Time, p *wire.Packet, marked bool) Verdict {
+func (c *Conn) Receive(now cc.Time, p *wire.Packet, marked bool, in *Input) Verdict {
 	switch {
 	case p.Type == wire.Listen:
 		return c.receiveListen(now, p)
@@ -38,9 +38,9 @@ func (c *Conn) Receive(now cc.Time, p *wire.Packet, marked bool) Verdict {
 	case !p.Seq.After(c.history.GSR()) && !c.history.Missing(p.Seq):
 		return Verdict{Drop: DropDuplicate}
 	}
-	var opts options
-	c.markAcknowledgeable(now, p, marked)
-	if !c.processOptions(now, p, &opts) {
+	*in = Input{}
+	c.markAcknowledgeable(now, p, marked, in)
+	if !c.processOptions(now, p, in) {
 		return Verdict{Drop: DropBadOption}
 	}
 	if p.Type != wire.Data {
@@ -49,7 +49,7 @@ func (c *Conn) Receive(now cc.Time, p *wire.Packet, marked bool) Verdict {
 		c.enterOpen(p)
 	}
 	if c.end == nil {
-		c.processData(p, &opts)
+		c.processData(p, in)
 	}
 	return Verdict{}
 }
@@ -130,16 +130,16 @@ func (c *Conn) checkType(now cc.Time, p *wire.Packet) bool {
 }
 
 // markAcknowledgeable ends step 6 and begins step 8.
-func (c *Conn) markAcknowledgeable(now cc.Time, p *wire.Packet, marked bool) {
+func (c *Conn) markAcknowledgeable(now cc.Time, p *wire.Packet, marked bool, in *Input) {
 	gsr := c.history.GSR()
-	c.arrival = cc.Arrival{
+	in.arrival = cc.Arrival{
 		Seq: p.Seq, Type: p.Type, Size: len(p.Payload), CCVal: p.CCVal, Marked: marked, OutOfOrder: p.Seq != gsr.Add(1),
 	}
 	c.history.Add(p.Seq, marked)
 	if p.Seq.After(gsr) {
 		c.acks.gsrAt = now
 	}
-	c.acks.gap = p.Seq.Sub(gsr) - 1
+	in.gap = p.Seq.Sub(gsr) - 1
 	if p.Type.HasAck() && p.Type != wire.Sync && p.Ack.After(c.gar) {
 		c.gar = p.Ack
 	}

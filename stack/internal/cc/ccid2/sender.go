@@ -3,6 +3,8 @@
 package ccid2
 
 import (
+	"time"
+
 	"github.com/dccptun/dccptun/stack/internal/cc"
 	"github.com/dccptun/dccptun/stack/wire"
 )
@@ -52,13 +54,14 @@ func (s *sender) NextSend(now cc.Time, _ int) cc.Time {
 	return cc.Never
 }
 
-// decayIfIdle halves the window for each timeout spent idle (§5.1, RFC 2861).
+// decayIfIdle halves the window for each of TCP's timeouts, which last a second
+// or more, spent idle (§5.1, RFC 2861).
 func (s *sender) decayIfIdle(now cc.Time) {
 	idle := now - s.lastSend
-	if idle < minTimeout || s.cwnd <= s.initialWindow() {
+	if idle < time.Second || s.cwnd <= s.initialWindow() {
 		return
 	}
-	if periods := idle / s.timer.timeout(s.params.RTT); periods > 0 {
+	if periods := idle / max(s.timer.timeout(s.params.RTT), time.Second); periods > 0 {
 		s.ssthresh = max(s.ssthresh, 3*s.cwnd/4)
 		s.cwnd = max(s.cwnd>>periods, s.initialWindow())
 		s.lastSend = now

@@ -122,7 +122,7 @@ func TestAWindowThatIsNotUsedDoesNotGrowAndAnIdleOneDecays(t *testing.T) {
 		p.round(10)
 	}
 	p.expect(40, 1000)
-	p.now += 2 * p.timer.timeout(rtt)
+	p.now += 2 * time.Second
 	p.send(1)
 	p.expect(10, 1000)
 }
