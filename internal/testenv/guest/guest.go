@@ -32,8 +32,6 @@ func Boot(t testing.TB, in *testenv.Namespace, tap string, prefixes ...string) *
 	testenv.NeedTool(t, "qemu-system-x86_64")
 	in = in.For(t)
 	in.IP("tuntap add %s mode tap", tap)
-	// The emulated guest is slow to take packets; a short queue would drop them.
-	in.IP("link set %s txqueuelen 10000", tap)
 	in.Up(tap, prefixes...)
 	g := &Guest{shell: in.Start(testenv.RepoPath(t, "test/linux-peer/run"), "-i", "-T", "0", "-t", tap, "sh")}
 	g.Run(t, "true")
