@@ -12,10 +12,12 @@ import (
 	"github.com/dccptun/dccptun/client"
 	"github.com/dccptun/dccptun/internal/config"
 	"github.com/dccptun/dccptun/internal/netcat"
+	"github.com/dccptun/dccptun/internal/sdp"
 )
 
 type listenFlags struct {
 	config.Transport
+	meet               meetFlags
 	from               string
 	echo, noInvitation bool
 }
@@ -31,12 +33,14 @@ Without a port, the one hashed from the first Service Code is used. --service
 and --encap may be repeated; by default every encapsulation is accepted.`,
 		Example: `  dccptun listen 5001
   dccptun listen --service ECHO --echo
-  dccptun listen 5001 --from 198.51.100.7:40000`,
+  dccptun listen 5001 --from 198.51.100.7:40000
+  dccptun listen --sdp offer.sdp --sdp answer.sdp`,
 		Args:              arguments(0, 1, "one address, such as 5001 or 192.0.2.1:5001"),
 		ValidArgsFunction: cobra.NoFileCompletions,
 	}
 	var f listenFlags
 	addKeys(cmd, f.Keys())
+	f.meet.add(cmd)
 	streams := addStreams(cmd, netcat.Forever, "forever")
 	cmd.Flags().StringVar(&f.from, "from", "", "admit the client at `ADDR:PORT` alone, and invite it with DCCP-Listen")
 	cmd.Flags().BoolVar(&f.noInvitation, "no-invitation", false, "with --from, send no DCCP-Listen")
@@ -57,19 +61,41 @@ and --encap may be repeated; by default every encapsulation is accepted.`,
 }
 
 func (f *listenFlags) listen(ctx context.Context, socket, text string) (*client.Listener, error) {
+	if len(f.meet.files) > 0 {
+		return f.listenBySDP(ctx, socket, text)
+	}
 	local, err := address(text, config.ParseLocal, &f.Transport)
 	if err = errors.Join(err, f.check()); err != nil {
 		return nil, misuse{err}
 	}
+	if err := f.meet.side(socket, &f.Transport).Prepare(ctx, &f.Transport, true); err != nil {
+		return nil, err
+	}
+	return f.config(socket).Listen(ctx, local)
+}
+
+func (f *listenFlags) listenBySDP(ctx context.Context, socket, text string) (*client.Listener, error) {
+	local, err := config.ParseLocal(text)
+	if err != nil {
+		return nil, misuse{err}
+	}
+	agreement, err := f.meet.agree(&f.Transport, sdp.Passive)
+	if err != nil {
+		return nil, err
+	}
+	return f.meet.side(socket, &f.Transport).Listen(ctx, agreement, *f.config(socket), local)
+}
+
+func (f *listenFlags) config(socket string) *client.ListenConfig {
 	lc := f.ListenConfig(socket)
 	lc.From, lc.NoInvitation = f.from, f.noInvitation
-	return lc.Listen(ctx, local)
+	return lc
 }
 
 func (f *listenFlags) check() error {
 	if f.from == "" {
-		if err := f.CheckListener(config.AsFlag); err != nil {
-			return fmt.Errorf("without --from, %w", err)
+		if f.UDPPort != 0 {
+			return errors.New("without --from, --udp-port names no peer's port; ours is the daemon's --udp or --nat, or --local-udp-port")
 		}
 		return nil
 	}

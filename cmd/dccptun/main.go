@@ -54,6 +54,7 @@ its Unix socket. "dccptun demo" shows a connection without any set-up.`,
 		healthCommand(),
 		listenCommand(),
 		runCommand(),
+		sdpCommand(),
 		statusCommand(),
 	)
 	os.Exit(execute(root))

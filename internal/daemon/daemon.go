@@ -130,7 +130,7 @@ func (d *daemon) startProxy() {
 	d.proxy = proxy.New(proxy.Config{
 		Stack: d.stack, Log: d.log, Version: version.String(),
 		NoTUN: s.NoTUN, UDPPort: s.UDP, NATPort: s.NAT, IsLocal: d.links.isLocal, MaxPerUser: s.MaxPerUser,
-		NoInvitation: s.NoInvitation, IgnoreInvitation: s.IgnoreInvitation,
+		NoInvitation: s.NoInvitation, IgnoreInvitation: s.IgnoreInvitation, UDPLinks: d.links.udp,
 	})
 	d.handleOps()
 	d.watch("the daemon's own socket", func() error { return d.proxy.Serve(d.socket.own) })

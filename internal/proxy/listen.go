@@ -43,6 +43,11 @@ func (c *session) listen() error {
 	if err != nil {
 		return err
 	}
+	release, err := c.server.exposePort(&config, request.LocalUDPPort)
+	if err != nil {
+		return err
+	}
+	defer release()
 	l, err := c.bind(config, &request.Options)
 	if err != nil {
 		return err
@@ -105,7 +110,10 @@ func (c *session) listenConfig(ctx context.Context, r *socket.Request) (config s
 	if r.InviteInterval != 0 && (r.InviteInterval < 1 || r.InviteInterval > socket.MaxSeconds || r.From == "") {
 		return config, socket.Errorf(socket.BadRequest, "invite_interval needs from, and must be between a second and a year")
 	}
-	if r.From == "" {
+	switch {
+	case r.From == "" && r.LocalUDPPort != 0:
+		return config, nil
+	case r.From == "":
 		return config, s.checkReachable(config.Encaps)
 	}
 	peers, err := s.resolvePeer(ctx, "from", r.From, 0, config.Local.Addr())

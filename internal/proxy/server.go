@@ -17,7 +17,9 @@ import (
 	"time"
 
 	"github.com/dccptun/dccptun/internal/socket"
+	"github.com/dccptun/dccptun/internal/udplink"
 	"github.com/dccptun/dccptun/stack"
+	"github.com/dccptun/dccptun/stack/wire"
 )
 
 const (
@@ -36,6 +38,8 @@ type Config struct {
 	NoTUN bool
 	// UDPPort and NATPort are where the daemon awaits RFC 6773 and DCCP-NAT, or 0.
 	UDPPort, NATPort uint16
+	// UDPLinks are those of the stack, for STUN and for opening further ports.
+	UDPLinks map[wire.Encap]*udplink.Link
 	// NoInvitation and IgnoreInvitation turn DCCP-Listen off for every listener
 	// and for every client, whatever its request says.
 	NoInvitation, IgnoreInvitation bool
@@ -84,6 +88,7 @@ func New(config Config) *Server {
 			socket.OpListen:  (*session).listen,
 			socket.OpAccept:  (*session).accept,
 			socket.OpStatus:  (*session).status,
+			socket.OpSTUN:    (*session).stun,
 		},
 		resolver:       net.DefaultResolver,
 		userOf:         peerUser,
