@@ -162,6 +162,25 @@ func TestEventsAreReadBesideDatagrams(t *testing.T) {
 	must(t, <-read)
 }
 
+func TestAnUnreadDatagramDoesNotHoldUpEvents(t *testing.T) {
+	near, far, _ := pair(t, client.Options{ReportFates: true})
+	ctx, cancel := context.WithTimeout(t.Context(), testenv.Patience)
+	defer cancel()
+	events := make([]client.Event, 1000)
+	for round := range 40 { // more fates than the client's buffer holds
+		if round%20 == 0 {
+			write(t, far, "unread")
+		}
+		left, err := near.WriteBatch(make([]client.Datagram, len(events)))
+		for must(t, err); left > 0; {
+			n, err := near.ReadEvents(ctx, events)
+			must(t, err)
+			left -= n
+		}
+	}
+	expect(t, near, "unread", "unread")
+}
+
 func TestUnreadEventsAreBoundedAndCounted(t *testing.T) {
 	near, far, _ := pair(t, client.Options{ReportFates: true})
 	const count = 40000
@@ -246,8 +265,10 @@ func streaming(t testing.TB, near, far *client.Conn, count int) func() {
 	bufs, sizes := newBuffers(64, 1400)
 	return func() {
 		_, err := near.WriteBatch(datagrams)
-		for got, n := 0, 0; got < count && err == nil; got += n {
+		for left := count; left > 0 && err == nil; {
+			var n int
 			n, err = far.ReadBatch(bufs, sizes)
+			left -= n
 		}
 		if err != nil {
 			t.Fatal(err)

@@ -20,8 +20,8 @@ type reader struct {
 	fillNow     func(fd uintptr)
 	maxDatagram atomic.Int64
 
-	// buf[start:sorted] holds whole frames, the first of them a datagram, and
-	// buf[sorted:end] the beginning of one more. It is nil when empty.
+	// buf[start:sorted] holds whole frames of datagrams, and buf[sorted:end] the
+	// beginning of one more frame. It is nil when empty.
 	buf                *[bufferSize]byte
 	start, sorted, end int
 
@@ -94,8 +94,9 @@ func (r *reader) take(b []byte) (n int, err error) {
 	if r.full() {
 		r.changed.Broadcast()
 	}
-	r.start += size
-	r.trim()
+	if r.start += size; r.start == r.end {
+		r.release()
+	}
 	return n, err
 }
 
@@ -163,31 +164,31 @@ func (r *reader) fill(fd uintptr) bool {
 	return err != syscall.EAGAIN
 }
 
-// sort acts on the frames that have just become whole.
+// sort acts on the frames that have just become whole, and keeps only datagrams.
 func (r *reader) sort() {
+	next := r.sorted
 	for {
-		frame, size := socket.NextFrame(r.buf[r.sorted:r.end])
+		frame, size := socket.NextFrame(r.buf[next:r.end])
 		if size == 0 {
 			break
 		}
-		r.sorted += size
 		switch frame.Kind {
+		case socket.KindDatagram:
+			if r.sorted != next {
+				copy(r.buf[r.sorted:], r.buf[next:next+size])
+			}
+			r.sorted += size
 		case socket.KindJSON:
 			r.handleEvent(frame.Body)
 		case socket.KindFates:
 			r.handleFates(frame.Body)
-		default: // datagrams wait for Read, and unknown kinds are skipped
+		default: // a kind that we do not know
+		}
+		if next += size; !r.hasDatagram() {
+			r.start, r.sorted = next, next
 		}
 	}
-	r.trim()
-}
-
-// trim moves start to the next datagram, and gives an empty buffer back.
-func (r *reader) trim() {
-	for r.start < r.sorted && socket.Kind(r.buf[r.start]) != socket.KindDatagram {
-		_, size := socket.NextFrame(r.buf[r.start:r.sorted])
-		r.start += size
-	}
+	r.end = r.sorted + copy(r.buf[r.sorted:], r.buf[next:r.end])
 	if r.start == r.end {
 		r.release()
 	}

@@ -63,12 +63,13 @@ func receive(address string) error {
 	whole, buf := 0, make([]byte, 65535)
 	for {
 		n, err := conn.Read(buf)
-		if errors.Is(err, io.EOF) {
+		switch {
+		case errors.Is(err, io.EOF):
 			fmt.Println("whole frames:", whole)
 			return nil
-		} else if err != nil {
+		case err != nil:
 			return err
-		} else if n < headerSize {
+		case n < headerSize:
 			continue
 		}
 		number := binary.BigEndian.Uint32(buf)

@@ -80,10 +80,12 @@ func (e *encoder) follow(conn *client.Conn) error {
 		}
 		e.mu.Lock()
 		for _, event := range events[:n] {
-			if event.Kind == client.EventRate {
+			switch event.Kind {
+			case client.EventRate:
 				e.allowed = event.Rate
-			} else if event.Kind == client.EventFate {
+			case client.EventFate:
 				e.fates[event.Fate]++
+			default:
 			}
 		}
 		e.mu.Unlock()
