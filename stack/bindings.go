@@ -7,8 +7,6 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/dccptun/dccptun/stack/internal/cc"
-	"github.com/dccptun/dccptun/stack/internal/conn"
 	"github.com/dccptun/dccptun/stack/wire"
 )
 
@@ -110,55 +108,4 @@ func (ls *listeners) match(r *Request) (match *Listener, bound bool) {
 		}
 	}
 	return match, bound
-}
-
-// admit is step 3 of RFC 4340 §8.5: it makes a connection for a Request, or
-// says why not.
-func (p *port) admit(now cc.Time, path *Path, h *wire.Packet, inTimeWait bool) (*Conn, conn.Verdict) {
-	s, f := p.stack, flowOf(p.Encap, path, h.DstPort, h.SrcPort)
-	r := Request{Service: h.Service, Encap: p.Encap}
-	r.Local, r.Remote = f.ends()
-	switch l, bound := s.listeners.match(&r); {
-	case inTimeWait && (l == nil || !l.from.IsValid()):
-		// A fully specified server has no other flow to offer its client.
-		return nil, conn.Verdict{Drop: dropTimeWait, Reset: wire.ResetNoConnection}
-	case l == nil && (bound || h.Service == wire.InvalidServiceCode):
-		return nil, conn.Verdict{Drop: dropBadService, Reset: wire.ResetBadServiceCode}
-	case l == nil:
-		return nil, conn.Verdict{Drop: dropClosedPort, Reset: wire.ResetConnectionRefused}
-	case s.cfg.Admit != nil && !s.cfg.Admit(r):
-		return nil, conn.Verdict{Drop: dropNotAdmitted, Reset: wire.ResetConnectionRefused}
-	case !l.requested():
-		return nil, conn.Verdict{Drop: dropBacklogFull, Reset: wire.ResetTooBusy}
-	case !reserve(&s.table.halfOpen, s.cfg.MaxHalfOpen):
-		return nil, conn.Verdict{Drop: dropHalfOpenFull, Reset: wire.ResetTooBusy}
-	default:
-		c, verdict := p.respond(now, l, &f, path, h)
-		if c == nil {
-			s.table.halfOpen.Add(-1)
-		}
-		return c, verdict
-	}
-}
-
-func (p *port) respond(now cc.Time, l *Listener, f *flow, path *Path, h *wire.Packet) (*Conn, conn.Verdict) {
-	s := p.stack
-	if !reserve(&s.table.conns, s.cfg.MaxConns) {
-		return nil, conn.Verdict{Drop: dropTableFull, Reset: wire.ResetTooBusy}
-	}
-	route, err := p.link.Route(*path)
-	if err != nil {
-		s.table.conns.Add(-1)
-		return nil, conn.Verdict{Drop: dropNoRoute}
-	}
-	route.Path = *path
-	c, cfg := p.newConn(f, &route, h.Service, l.settings)
-	c.listener = l
-	c.core.Accept(c.advance(now), cfg, route.MTU, h.Seq)
-	if !c.shard.insert(f, c) {
-		s.table.conns.Add(-1)
-		route.release()
-		return nil, conn.Verdict{Drop: conn.DropDuplicate}
-	}
-	return c, conn.Verdict{}
 }

@@ -47,10 +47,15 @@ func (p *port) newConn(f *flow, route *Route, service wire.ServiceCode, settings
 	s := p.stack
 	c := &Conn{port: p, shard: s.table.shard(f), path: route.Path, release: route.Release, timerIndex: notQueued, wakeAt: cc.Never}
 	c.readable.L, c.changed.L = &c.mu, &c.mu
-	return c, conn.Config{
-		Settings: settings, Host: &s.counters, Budget: &c.shard.budget,
-		ISS: c.shard.initialSeq(f), Service: service, LocalPort: f.localPort, RemotePort: f.remotePort,
-		Encap: p.Encap, IPv6: route.Remote.Addr().Is6(),
+	cfg := p.coreConfig(f, &route.Path, service, settings)
+	cfg.Budget, cfg.ISS = &c.shard.budget, c.shard.initialSeq(f)
+	return c, cfg
+}
+
+func (p *port) coreConfig(f *flow, path *Path, service wire.ServiceCode, settings *conn.Settings) conn.Config {
+	return conn.Config{
+		Settings: settings, Host: &p.stack.counters, Service: service, LocalPort: f.localPort, RemotePort: f.remotePort,
+		Encap: p.Encap, IPv6: path.Remote.Addr().Is6(),
 		ECN: p.ECN, PartialCoverage: p.Encap != wire.EncapNAT || p.ZeroChecksum,
 	}
 }
@@ -114,14 +119,24 @@ func (c *Conn) progress(passed milestone) {
 	if c.listener != nil && passed&(established|neverEstablished) != 0 {
 		s.table.halfOpen.Add(-1)
 	}
-	if passed&established != 0 {
-		if c.listener != nil {
-			c.listener.enqueue(c)
-		} else {
-			s.counters.connected.Add(1)
-		}
+	switch {
+	case passed&established == 0:
+	case c.listener == nil:
+		s.counters.connected.Add(1)
+	case s.sources.add(c.path.Remote.Addr(), 1) > s.cfg.MaxConnsPerSource:
+		// Its handshake began while there was still room.
+		s.counters.Dropped(dropSourceFull, 1)
+		c.Abort()
+	default:
+		c.listener.enqueue(c)
 	}
-	if passed&finished != 0 && c.release != nil {
+	if passed&finished == 0 {
+		return
+	}
+	if c.listener != nil && c.core.Established() {
+		s.sources.add(c.path.Remote.Addr(), -1)
+	}
+	if c.release != nil {
 		c.release()
 	}
 }

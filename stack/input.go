@@ -55,7 +55,7 @@ func (p *port) deliverRun(now cc.Time, packets []Packet, in *conn.Input) (rest [
 	if !p.decode(&packets[0], &h) {
 		return packets[1:], nil
 	}
-	c := p.connFor(now, &packets[0].Path, &h)
+	c := p.connFor(now, &packets[0].Path, &h, in)
 	if c == nil {
 		return packets[1:], nil
 	}
@@ -78,7 +78,7 @@ func (p *port) deliverRun(now cc.Time, packets []Packet, in *conn.Input) (rest [
 	c.mu.Unlock()
 	c.shard.traffic.received(n, bytes)
 	if verdict.Reset != 0 {
-		p.reset(now, &packets[0].Path, &h, verdict.Reset)
+		p.reset(now, &packets[0].Path, &h, verdict)
 	}
 	return packets[n:], touched
 }
@@ -103,27 +103,30 @@ func (p *port) decode(packet *Packet, h *wire.Packet) bool {
 }
 
 // connFor is steps 2 and 3. It answers and counts a packet that has no connection.
-func (p *port) connFor(now cc.Time, path *Path, h *wire.Packet) *Conn {
+func (p *port) connFor(now cc.Time, path *Path, h *wire.Packet, in *conn.Input) *Conn {
 	f := flowOf(p.Encap, path, h.DstPort, h.SrcPort)
 	sh := p.stack.table.shard(&f)
 	c, inTimeWait := sh.lookup(&f)
 	if c != nil {
 		return c
 	}
-	verdict := conn.Verdict{Drop: conn.DropNoConnection, Reset: wire.ResetNoConnection}
+	a, verdict := attempt{port: p, now: now, path: *path, flow: f, inTimeWait: inTimeWait, in: in}, noConnection
 	switch h.Type {
 	case wire.Listen:
 		verdict = conn.Verdict{Drop: conn.DropListen}
 	case wire.Request:
-		if c, verdict = p.admit(now, path, h, inTimeWait); c != nil {
-			return c
-		}
+		c, verdict = a.request(h)
 	case wire.Reset:
 		p.stack.counters.resetsIn[h.ResetCode].Add(1)
+	default:
+		c, verdict = a.redeem(h)
+	}
+	if verdict.Drop == "" {
+		return c
 	}
 	p.Dropped(verdict.Drop, 1)
 	if verdict.Reset != 0 {
-		p.reset(now, path, h, verdict.Reset)
+		p.reset(now, path, h, verdict)
 	}
 	return nil
 }
@@ -139,8 +142,10 @@ func (c *Conn) receive(now cc.Time, packet *Packet, h *wire.Packet, in *conn.Inp
 	return verdict
 }
 
-// reset answers a packet with numbers taken from it (§8.3.1).
-func (p *port) reset(now cc.Time, path *Path, h *wire.Packet, code wire.ResetCode) {
+// reset answers a packet with numbers taken from it (§8.3.1). Too Busy
+// names the limit in its Error Text.
+func (p *port) reset(now cc.Time, path *Path, h *wire.Packet, verdict conn.Verdict) {
+	code := verdict.Reset
 	if h.Type == wire.Reset {
 		return
 	}
@@ -149,6 +154,9 @@ func (p *port) reset(now cc.Time, path *Path, h *wire.Packet, code wire.ResetCod
 		return
 	}
 	r := wire.Packet{SrcPort: h.DstPort, DstPort: h.SrcPort, Type: wire.Reset, Ack: h.Seq, ResetCode: code}
+	if code == wire.ResetTooBusy {
+		r.Payload = []byte(verdict.Drop)
+	}
 	if h.Type.HasAck() {
 		r.Seq = h.Ack.Add(1)
 	}

@@ -38,7 +38,10 @@ type Config struct {
 
 	// MaxConns bounds the connections, half-open ones included (262,144).
 	MaxConns int
-	// MaxHalfOpen bounds the connections in RESPOND (8,192).
+	// MaxConnsPerSource bounds those accepted from one IPv4 address or IPv6 /64 (131,072).
+	MaxConnsPerSource int
+	// MaxHalfOpen bounds the connections in RESPOND (1,024). Further Requests are
+	// answered with Init Cookies, and cost no memory.
 	MaxHalfOpen int
 	// MaxTimeWait bounds the TIMEWAIT entries; the oldest give way (65,536).
 	MaxTimeWait int
@@ -81,6 +84,8 @@ type Stack struct {
 	ports     []*port
 	table     table
 	listeners listeners
+	sources   sources
+	cookies   cookieJar
 	counters  counters
 	resets    resetLimiter
 	closed    atomic.Bool
@@ -130,7 +135,8 @@ func (cfg *Config) complete() error {
 		standard int
 	}{
 		{"MaxConns", &cfg.MaxConns, 1 << 18},
-		{"MaxHalfOpen", &cfg.MaxHalfOpen, 1 << 13},
+		{"MaxConnsPerSource", &cfg.MaxConnsPerSource, 1 << 17},
+		{"MaxHalfOpen", &cfg.MaxHalfOpen, 1 << 10},
 		{"MaxTimeWait", &cfg.MaxTimeWait, 1 << 16},
 		{"MaxQueuedBytes", &cfg.MaxQueuedBytes, 1 << 30},
 	} {

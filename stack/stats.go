@@ -14,6 +14,8 @@ type Stats struct {
 	PacketsIn, PacketsOut, BytesIn, BytesOut uint64
 	// Connected and Accepted count handshakes completed as client and as server.
 	Connected, Accepted uint64
+	// CookiesSent counts stateless Responses, and CookiesAccepted those that came back.
+	CookiesSent, CookiesAccepted uint64
 	// Conns includes HalfOpen, but not TimeWait.
 	Conns, HalfOpen, TimeWait int
 	// QueuedBytes is the memory that send and receive queues hold.
@@ -30,7 +32,8 @@ const (
 	dropNotAdmitted   = "not_admitted"
 	dropTimeWait      = "timewait"
 	dropBacklogFull   = "backlog_full"
-	dropHalfOpenFull  = "half_open_limit"
+	dropSourceFull    = "source_limit"
+	dropBadCookie     = "bad_init_cookie"
 	dropTableFull     = "connection_limit"
 	dropTimeWaitFull  = "timewait_limit"
 	dropResetRate     = "reset_rate_limit"
@@ -67,9 +70,10 @@ func (t *traffic) addTo(s *Stats) {
 }
 
 type counters struct {
-	connected, accepted atomic.Uint64
-	resetsIn, resetsOut [256]atomic.Uint64
-	stateless           traffic
+	connected, accepted          atomic.Uint64
+	cookiesSent, cookiesAccepted atomic.Uint64
+	resetsIn, resetsOut          [256]atomic.Uint64
+	stateless                    traffic
 
 	// mu guards drops.
 	mu    sync.Mutex
@@ -94,6 +98,7 @@ func (s *Stack) Stats() Stats {
 	c := &s.counters
 	stats := Stats{
 		Connected: c.connected.Load(), Accepted: c.accepted.Load(),
+		CookiesSent: c.cookiesSent.Load(), CookiesAccepted: c.cookiesAccepted.Load(),
 		Conns: int(s.table.conns.Load()), HalfOpen: int(s.table.halfOpen.Load()),
 		Drops: map[string]uint64{}, ResetsIn: byCode(&c.resetsIn), ResetsOut: byCode(&c.resetsOut),
 	}

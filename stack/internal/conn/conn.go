@@ -54,6 +54,8 @@ type Conn struct {
 	// triggered is set once a Listen has caused a Request (RFC 5596 §2.2.3.1).
 	triggered bool
 	end       *End
+	// allowance is how many bytes a server may still send before it is established.
+	allowance int32
 
 	// Sequence numbers (§7.1): the initial ones sent and received, the first
 	// received in OPEN, the greatest sent, and the greatest acknowledged. The
@@ -88,6 +90,8 @@ type handshake struct {
 	sentAt cc.Time
 	// cookies are the Response's Init Cookie options, to be echoed (§8.1.4).
 	cookies []byte
+	// offeredCookie is the data of the one that a stateless server sends.
+	offeredCookie []byte
 	// acks counts expiries of the PARTOPEN timer.
 	acks int
 	// crowded is set if the next datagram has no room beside our options.

@@ -40,7 +40,7 @@ type ackState struct {
 // informCongestionControl passes a packet to both half-connections.
 func (c *Conn) informCongestionControl(now cc.Time, p *wire.Packet, in *Input) {
 	if c.params.RTT == 0 && c.handshake != nil && p.Type.HasAck() {
-		if c.params.RTT = in.echoedRTT; c.params.RTT == 0 && p.Ack == c.gss {
+		if c.params.RTT = in.echoedRTT; c.params.RTT == 0 && p.Ack == c.gss && c.handshake.sentAt != 0 {
 			c.params.RTT = max(now-c.handshake.sentAt-in.elapsed, tick)
 		}
 	}

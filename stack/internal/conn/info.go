@@ -43,6 +43,7 @@ const (
 	DropDuplicate       = "duplicate"
 	DropBadOption       = "bad_option"
 	DropNoConnection    = "no_connection"
+	DropAmplification   = "amplification_limit"
 	DropListen          = "listen_ignored"
 
 	DropReceiveBuffer = "receive_buffer_full"

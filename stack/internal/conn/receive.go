@@ -22,6 +22,9 @@ type Verdict struct {
 // Receive runs steps 4 to 16 of §8.5 on a packet that has passed step 1. Marked
 // says that it came with ECN Congestion Experienced.
 func (c *Conn) Receive(now cc.Time, p *wire.Packet, marked bool, in *Input) Verdict {
+	if c.server && !c.established {
+		c.earn(p)
+	}
 	switch {
 	case p.Type == wire.Listen:
 		return c.receiveListen(now, p)

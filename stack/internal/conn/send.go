@@ -27,7 +27,11 @@ const (
 	oweClose
 )
 
-const ect0 = 0b10
+const (
+	ect0 = 0b10
+	// dataRequestOptions pads a Request so that it pays for data on the Response.
+	dataRequestOptions = 256
+)
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
@@ -47,6 +51,15 @@ var padding [1 << 16]byte
 
 // Next builds the next packet that is due, if there is one.
 func (c *Conn) Next(now cc.Time, out *Output) bool {
+	if c.server && !c.established {
+		start := len(out.Buf)
+		for c.nextControl(now, out) {
+			if c.spend(out, start) {
+				return true
+			}
+		}
+		return false
+	}
 	if c.owed&^oweAck != 0 && c.nextControl(now, out) {
 		return true
 	}
@@ -141,14 +154,30 @@ func (c *Conn) sendHandshake(now cc.Time, out *Output, t wire.Type) {
 	options := wire.AppendUintOption(c.begin(now, out, t), wire.OptTimestamp, uint64(c.timestamp(now)), 4)
 	// Confirms come first: which features exist depends on the CCIDs.
 	options = c.features.AppendChanges(c.features.AppendConfirms(options, false), c.gss)
+	out.Packet.Payload = c.cfg.HandshakeData
 	if t == wire.Request {
 		c.timers.expectAnswer(now)
+		if c.cfg.AcceptHandshakeData {
+			options = append(options, padding[:max(0, dataRequestOptions-len(options))]...)
+		}
 	} else {
-		options = c.history.AppendDropped(options, c.isr, 16)
+		options = c.appendToResponse(&out.Packet, options)
 	}
-	out.Packet.Payload = c.cfg.HandshakeData
 	c.handshake.sentAt = now
 	c.emit(out, options)
+}
+
+// appendToResponse leaves out what the Request's bytes do not pay for.
+func (c *Conn) appendToResponse(p *wire.Packet, options []byte) []byte {
+	options = c.history.AppendDropped(options, c.isr, 16)
+	if cookie := c.handshake.offeredCookie; cookie != nil && c.affords(len(options)+2+len(cookie)) {
+		options = wire.AppendOption(options, wire.OptInitCookie, cookie...)
+	}
+	if len(p.Payload) > 0 && !c.affords(len(options)+3+len(p.Payload)) {
+		p.Payload = nil
+		c.cfg.Host.Dropped(DropAmplification, 1)
+	}
+	return options
 }
 
 func (c *Conn) sendSync(now cc.Time, out *Output, t wire.Type, ack wire.Seq) {

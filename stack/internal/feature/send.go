@@ -74,6 +74,11 @@ func (s *Set) appendOption(b []byte, t wire.OptionType, l Location, f Feature) [
 	return b
 }
 
+// AppendChange adds a Change option with one server-priority value.
+func AppendChange(b []byte, t wire.OptionType, f Feature, value uint8) []byte {
+	return wire.AppendOption(b, t, definitions[f].number, value)
+}
+
 func changeType(l Location) wire.OptionType {
 	if l == Local {
 		return wire.OptChangeL
