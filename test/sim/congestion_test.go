@@ -60,13 +60,12 @@ func TestFourFlowsShareABottleneckFairly(t *testing.T) {
 func TestECNMarksTakeThePlaceOfLoss(t *testing.T) {
 	t.Parallel()
 	eachCCID(t, 1, func(t *testing.T, seed uint64, ccid uint8) {
-		experiment := scenario.FourFlows(ccid)
+		experiment := scenario.FourFlows(ccid).WithECN()
 		experiment.Duration = 20 * time.Second
-		experiment.Link.Queue *= 3
-		unmarked, err := experiment.Run(seed)
-		must(t, err)
-		experiment.Link.MarkAbove = experiment.Link.Queue / 6
 		marked, err := experiment.Run(seed)
+		must(t, err)
+		experiment.Link.MarkAbove = 0
+		unmarked, err := experiment.Run(seed)
 		must(t, err)
 		_, total := marked.Shares()
 		t.Logf("%d lost without marking; with it %d lost, %d marked, %.3g bit/s", unmarked.Lost, marked.Lost, marked.Marked, total)

@@ -39,6 +39,13 @@ func FourFlows(ccid uint8) Bottleneck {
 	return Bottleneck{CCIDs: []uint8{ccid, ccid, ccid, ccid}, Stagger: 2 * time.Second, Link: link, Duration: 80 * time.Second}
 }
 
+// WithECN has the link mark packets once its queue is half full, and triples the
+// queue so that the senders have time to answer.
+func (b Bottleneck) WithECN() Bottleneck {
+	b.Link.MarkAbove, b.Link.Queue = b.Link.Queue/2, 3*b.Link.Queue
+	return b
+}
+
 // Run does the experiment. Timers are up to a millisecond late, and the way back
 // jitters as much, so that no flow keeps in lucky step with the queue.
 func (b Bottleneck) Run(seed uint64) (BottleneckResult, error) {
