@@ -1,0 +1,178 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/dccptun/dccptun/internal/config"
+	"github.com/dccptun/dccptun/internal/perf"
+	"github.com/dccptun/dccptun/internal/version"
+)
+
+type perfFlags struct {
+	perf.Config
+	params    perf.Params
+	transport config.Transport
+
+	server, json, jsonStream bool
+	v4, v6                   bool
+	latency, connectRate     bool
+	timeoutMS                uint32
+}
+
+// perfClientFlags are those that a server refuses.
+var perfClientFlags = []string{
+	"time", "bytes", "length", "bitrate", "parallel", "reverse", "bidir", "omit", "latency", "connect-rate", "plot", "udp-port",
+}
+
+func perfCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "perf -s | -c HOST",
+		Short: "Measure a path, like iperf3",
+		Long: `Measure throughput, latency or the rate of new connections between two daemons.
+The flags and the output are those of iperf3 in UDP mode, but the rate is
+unlimited by default, as DCCP controls congestion.`,
+		Example: `  dccptun perf -s
+  dccptun perf -c 192.0.2.2 -t 5 -P 4
+  dccptun perf -c 192.0.2.2 --encap udp --ccid 3 -b 10M --plot path.svg
+  dccptun perf -c 192.0.2.2 --latency -J`,
+		ValidArgsFunction: cobra.NoFileCompletions,
+	}
+	var f perfFlags
+	f.define(cmd)
+	cmd.SetFlagErrorFunc(func(_ *cobra.Command, err error) error {
+		// Parsing stopped at the bad flag, which may come before the one for JSON.
+		f.json = f.json || slices.Contains(os.Args, "-J") || slices.Contains(os.Args, "--json")
+		f.jsonStream = f.jsonStream || slices.Contains(os.Args, "--json-stream")
+		return f.output().Finish(err)
+	})
+	cmd.RunE = untilSignal(func(ctx context.Context, cmd *cobra.Command, args []string) error {
+		if err := cmp.Or(noArguments(cmd, args), f.resolve(cmd)); err != nil {
+			return f.output().Finish(misuse{err})
+		}
+		if f.server {
+			return perf.Serve(ctx, f.Config, f.output(), func(err error) { fmt.Fprintln(os.Stderr, "dccptun:", err) })
+		}
+		return perf.Run(ctx, f.Config, f.params, f.output())
+	})
+	return cmd
+}
+
+func (f *perfFlags) define(cmd *cobra.Command) {
+	flags, p := cmd.Flags(), &f.params
+	flags.SortFlags = false
+	seconds := func(to *time.Duration, name, short, usage string) {
+		flags.FuncP(name, short, usage, func(text string) (err error) {
+			*to, err = perf.ParseSeconds(text)
+			return err
+		})
+	}
+	amount := func(unit float64, name, short, usage string, set func(int64)) {
+		flags.FuncP(name, short, usage, func(text string) error {
+			n, err := perf.ParseAmount(text, unit)
+			set(n)
+			return err
+		})
+	}
+	flags.BoolVarP(&f.server, "server", "s", false, "run as the server")
+	flags.StringVarP(&f.Host, "client", "c", "", "run as the client of `HOST`")
+	flags.Uint16VarP(&f.Port, "port", "p", perf.DefaultPort, "the server's DCCP `PORT`")
+	flags.StringVarP(&f.Bind, "bind", "B", "", "our own `ADDR`")
+	flags.BoolVarP(&f.v4, "version4", "4", false, "use IPv4 only")
+	flags.BoolVarP(&f.v6, "version6", "6", false, "use IPv6 only")
+	flags.BoolVarP(&f.OneOff, "one-off", "1", false, "server: exit after one test")
+
+	seconds(&p.Duration, "time", "t", "`SECONDS` to run for, or 0 until interrupted (default 10)")
+	amount(1024, "bytes", "n", "send `SIZE` bytes, such as 100M, instead of running for a time", func(n int64) { p.Bytes = n })
+	amount(1024, "length", "l", "`SIZE` of a datagram (default 1400, or 64 with --latency)", func(n int64) { p.Length = int(n) })
+	amount(1000, "bitrate", "b", "`RATE` of each stream in bit/s, such as 10M (default unlimited)", func(n int64) { p.Bitrate = n })
+	flags.IntVarP(&p.Streams, "parallel", "P", 1, "`N` streams at once")
+	flags.BoolVarP(&p.Reverse, "reverse", "R", false, "the server sends")
+	flags.BoolVar(&p.Bidir, "bidir", false, "both ends send")
+	seconds(&p.Omit, "omit", "O", "first run for `SECONDS` that the summary leaves out")
+	flags.BoolVar(&f.latency, "latency", false, "time echoes, one at a time, and give percentiles")
+	flags.BoolVar(&f.connectRate, "connect-rate", false, "connect, exchange a datagram and close, as fast as possible")
+
+	f.Interval = time.Second
+	seconds(&f.Interval, "interval", "i", "`SECONDS` between reports, or 0 for none (default 1)")
+	flags.BoolVarP(&f.json, "json", "J", false, "write JSON when the test ends")
+	flags.BoolVar(&f.jsonStream, "json-stream", false, "write a line of JSON for each event")
+	flags.StringVar(&f.Plot, "plot", "", "draw rate, round trip and loss in an SVG `FILE`")
+	flags.Uint32Var(&f.timeoutMS, "rcv-timeout", uint32(perf.DefaultTimeout.Milliseconds()), "give up on a peer that is silent for `MS` milliseconds")
+	flags.BoolP("udp", "u", false, "no effect, for scripts written for iperf3; see --encap")
+
+	addKeys(cmd, slices.DeleteFunc(f.transport.Keys(), func(key config.Key) bool {
+		return !slices.Contains([]string{"service", "encap", "ccid", "udp_port"}, key.Name)
+	}))
+	flags.Lookup("service").Usage = "Service `CODE` (default PERF)"
+}
+
+// resolve checks the flags, and completes the settings from them.
+func (f *perfFlags) resolve(cmd *cobra.Command) error {
+	if err := f.conflict(cmd.Flags()); err != nil {
+		return err
+	}
+	t, p := &f.transport, &f.params
+	f.Socket, f.UDPPort, f.CCIDs = socketPath(cmd), t.UDPPort, t.CCIDs
+	f.Service, f.Encap = perf.DefaultService, strings.Join(t.Encaps, ",")
+	if len(t.Services) > 0 {
+		f.Service = t.Service()
+	}
+	f.Timeout = time.Duration(f.timeoutMS) * time.Millisecond
+	if f.v4 {
+		f.Family = 4
+	} else if f.v6 {
+		f.Family = 6
+	}
+	if f.server {
+		f.Encap = t.ListenConfig("").Encap
+		return f.Check()
+	}
+	p.Mode = perf.Throughput
+	if f.latency {
+		p.Mode = perf.Latency
+	} else if f.connectRate {
+		p.Mode = perf.ConnectRate
+	}
+	if p.Bytes == 0 && !cmd.Flags().Changed("time") {
+		p.Duration = 10 * time.Second
+	}
+	return cmp.Or(f.Check(), p.Check(), t.CheckPeer(config.AsFlag))
+}
+
+func (f *perfFlags) conflict(flags *pflag.FlagSet) error {
+	switch i := slices.IndexFunc(perfClientFlags, flags.Changed); {
+	case f.server == (f.Host != ""):
+		return errors.New("give either -s, or -c and the server's name")
+	case f.server && i >= 0:
+		return fmt.Errorf("--%s is for the client; give it with -c", perfClientFlags[i])
+	case !f.server && f.OneOff:
+		return errors.New("-1 is for the server; give it with -s")
+	case f.v4 && f.v6:
+		return errors.New("give -4 or -6, not both")
+	case f.latency && f.connectRate:
+		return errors.New("give --latency or --connect-rate, not both")
+	case len(f.transport.Services) > 1:
+		return errors.New("give one --service, the same at both ends")
+	}
+	return nil
+}
+
+func (f *perfFlags) output() *perf.Output {
+	format := perf.Text
+	if f.jsonStream {
+		format = perf.JSONStream
+	} else if f.json {
+		format = perf.JSON
+	}
+	return perf.NewOutput(os.Stdout, format, version.String())
+}

@@ -1,0 +1,143 @@
+package perf
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"strconv"
+	"strings"
+	"sync"
+
+	"github.com/dccptun/dccptun/client"
+)
+
+// Run carries out one test as the client. Both config and p must pass their Check.
+func Run(ctx context.Context, config Config, p Params, out *Output) error {
+	err := runClient(ctx, config, p, out)
+	if err != nil && ctx.Err() != nil {
+		err = errInterrupted
+	}
+	if err == nil {
+		out.text.printf("\nperf Done.")
+	}
+	return out.Finish(err)
+}
+
+func runClient(ctx context.Context, config Config, p Params, out *Output) (err error) {
+	if err := checkPlot(config.Plot); err != nil {
+		return err
+	}
+	address, err := config.address(ctx, config.Host)
+	if err != nil {
+		return err
+	}
+	out.text.printf("Connecting to host %s, port %d", config.Host, config.Port)
+	if p.Reverse {
+		out.text.printf("Reverse mode, remote host %s is sending", config.Host)
+	}
+	dialer := client.Dialer{
+		Socket: config.Socket, Service: config.Service, Bind: config.Bind,
+		Encap: config.Encap, UDPPort: config.UDPPort, Timeout: config.timeout(),
+		// Each control datagram supersedes those before it.
+		Options: client.Options{SendQueue: 1, QueuePolicy: client.DropOldest},
+	}
+	conn, err := dialer.Dial(ctx, address)
+	if err != nil {
+		return dialError(err)
+	}
+	switch {
+	case p.Length > 0:
+	case p.Mode == Throughput:
+		p.Length = min(throughputLength, conn.MaxDatagram())
+	case p.Mode == Latency:
+		p.Length = latencyLength
+	}
+	s := newSession(p, config, out, newControl(conn, nil, config.timeout()), false)
+	defer func() {
+		s.control.close(err)
+		s.closeStreams()
+	}()
+
+	// The streams take the path that the control connection found.
+	dialer.Encap, dialer.Options = conn.Encap().String(), client.Options{CCIDs: config.CCIDs, PeerTimeout: config.timeout()}
+	if config.Encap == "auto" && dialer.Encap == "raw" {
+		dialer.UDPPort = 0
+	}
+	s.open = func(ctx context.Context, index int) (*stream, error) {
+		c, err := dialer.Dial(ctx, conn.RemoteAddr().String())
+		if err != nil {
+			return nil, fmt.Errorf("unable to open a stream: %w", err)
+		}
+		st := &stream{conn: c, index: index}
+		if err := st.join(ctx, s.cookie, config.timeout()); err != nil {
+			_ = c.Close()
+			return nil, err
+		}
+		return st, nil
+	}
+	if err := s.propose(ctx); err != nil {
+		return err
+	}
+	return s.run(ctx)
+}
+
+// propose agrees on the test, joins its streams and starts it.
+func (s *session) propose(ctx context.Context) error {
+	s.control.send(message{Params: &s.Params})
+	answer, err := s.control.receive(ctx)
+	if err != nil {
+		return err
+	}
+	if s.cookie = answer.Cookie; len(s.cookie) != cookieSize {
+		return errStranger
+	}
+	failures := make([]error, len(s.streams))
+	var joining sync.WaitGroup
+	for i := range s.streams {
+		joining.Go(func() { s.streams[i], failures[i] = s.open(ctx, i) })
+	}
+	joining.Wait()
+	if err := cmp.Or(failures...); err != nil {
+		return err
+	}
+	for _, st := range s.streams {
+		s.adopt(st)
+	}
+	if err := s.announce(ctx); err != nil {
+		return err
+	}
+	s.control.send(message{Start: true})
+	if s.Reverse {
+		return s.awaitStart(ctx)
+	}
+	return nil
+}
+
+func dialError(err error) error {
+	switch {
+	case errors.Is(err, client.ErrBadServiceCode):
+		return fmt.Errorf("unable to connect to server: something else listens on that port, or perf with another --service: %w", err)
+	case errors.Is(err, client.ErrRefused):
+		return fmt.Errorf("unable to connect to server (is dccptun perf -s running there?): %w", err)
+	}
+	return fmt.Errorf("unable to connect to server: %w", err)
+}
+
+// address joins host and port. The daemon resolves names, unless only one IP
+// version is allowed.
+func (c Config) address(ctx context.Context, host string) (string, error) {
+	host = strings.TrimSuffix(strings.TrimPrefix(host, "["), "]")
+	if _, _, err := net.SplitHostPort(host); err == nil {
+		return "", fmt.Errorf("%.80q has a port in it; give the host alone, and the port with -p", host)
+	}
+	if c.Family != 0 && host != "" {
+		found, err := net.DefaultResolver.LookupNetIP(ctx, fmt.Sprint("ip", c.Family), host)
+		if err != nil {
+			return "", fmt.Errorf("%.80q has no IPv%d address (%w); check it, or leave out -%[2]d", host, c.Family, err)
+		}
+		host = found[0].Unmap().String()
+	}
+	return net.JoinHostPort(host, strconv.Itoa(int(c.Port))), nil
+}

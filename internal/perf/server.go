@@ -1,0 +1,228 @@
+package perf
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"io"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/dccptun/dccptun/client"
+	"github.com/dccptun/dccptun/stack/wire"
+)
+
+const (
+	// acceptors is how many accept requests stand open at the daemon.
+	acceptors = 4
+	// maxVisitors limits the connections that are not part of the running test.
+	maxVisitors = 1024
+	// handover is how long a client waits for the test before it to wind up.
+	handover = time.Second
+)
+
+var errBusy = errors.New("the server is busy running a test. try again later")
+
+type server struct {
+	config Config
+	// proposals hands a client to the loop that runs one test at a time.
+	proposals chan proposal
+	visitors  chan struct{}
+	door      atomic.Pointer[door]
+}
+
+type proposal struct {
+	control *control
+	params  Params
+}
+
+// door admits the streams of the running test.
+type door struct {
+	cookie  string
+	streams chan *stream
+	// shut is closed once the test takes no more streams.
+	shut chan struct{}
+}
+
+// Serve runs tests for one client after another until ctx ends, passing their
+// failures to warn. Under OneOff it returns the outcome of the first.
+func Serve(ctx context.Context, config Config, out *Output, warn func(error)) error {
+	listener, err := listen(ctx, config)
+	if err != nil {
+		return out.Finish(err)
+	}
+	defer listener.Close()
+	visiting, cancel := context.WithCancel(ctx)
+	defer cancel()
+	srv := &server{config: config, proposals: make(chan proposal), visitors: make(chan struct{}, maxVisitors)}
+	failed := make(chan error, acceptors)
+	for range acceptors {
+		go func() { failed <- srv.accept(visiting, listener) }()
+	}
+	for number := 1; ctx.Err() == nil; number++ {
+		out.text.printf("%s\nServer listening on %d (test #%d)\n%[1]s", solidRule, config.Port, number)
+		select {
+		case <-ctx.Done():
+		case err := <-failed:
+			if ctx.Err() == nil {
+				return out.Finish(err)
+			}
+		case p := <-srv.proposals:
+			if err := out.Finish(srv.test(ctx, p, out)); config.OneOff {
+				return err
+			} else if err != nil {
+				warn(err)
+			}
+		}
+	}
+	return nil
+}
+
+func listen(ctx context.Context, config Config) (*client.Listener, error) {
+	if config.Bind == "" && config.Family == 4 {
+		config.Bind = "0.0.0.0"
+	}
+	address, err := config.address(ctx, config.Bind)
+	if err != nil {
+		return nil, err
+	}
+	return (&client.ListenConfig{
+		Socket: config.Socket, Services: []wire.ServiceCode{config.Service}, Encap: config.Encap,
+		Options: client.Options{CCIDs: config.CCIDs, PeerTimeout: config.timeout()},
+	}).Listen(ctx, address)
+}
+
+func (srv *server) accept(ctx context.Context, listener *client.Listener) error {
+	for {
+		srv.visitors <- struct{}{}
+		conn, err := listener.AcceptContext(ctx)
+		if err != nil {
+			return err
+		}
+		go func() {
+			defer func() { <-srv.visitors }()
+			if !srv.admit(ctx, conn) {
+				_ = conn.Close()
+			}
+		}()
+	}
+}
+
+// admit learns from its first datagram what a connection is for, and reports
+// whether it found a new owner.
+func (srv *server) admit(ctx context.Context, conn *client.Conn) bool {
+	if srv.config.Family == 6 && !strings.Contains(endpointOf(conn.RemoteAddr()).Host, ":") {
+		return false
+	}
+	buf := make([]byte, controlHeader+maxChunk)
+	_ = conn.SetReadDeadline(time.Now().Add(srv.config.timeout()))
+	n, err := conn.Read(buf)
+	if err != nil || n == 0 {
+		return false
+	}
+	if buf[0] == kindClientControl {
+		if conn.SetQueue(ctx, 1, client.DropOldest) != nil {
+			return false
+		}
+		srv.consider(ctx, newControl(conn, buf[:n], srv.config.timeout()))
+		return true
+	}
+	index, cookie, ok := parseJoin(buf[:n])
+	d := srv.door.Load()
+	if !ok || d == nil || cookie != d.cookie {
+		return false
+	}
+	st := &stream{conn: conn, index: index}
+	if index == probeIndex {
+		for ; err == nil || errors.Is(err, io.ErrShortBuffer); n, err = conn.Read(buf) {
+			st.welcomeAgain(buf[:n])
+		}
+		return false
+	}
+	_ = conn.SetReadDeadline(time.Time{})
+	select {
+	case d.streams <- st:
+		return true
+	case <-d.shut:
+		return false
+	}
+}
+
+// consider passes a sound proposal on, or tells the client why not.
+func (srv *server) consider(ctx context.Context, c *control) {
+	ctx, cancel := context.WithTimeout(ctx, srv.config.timeout())
+	defer cancel()
+	m, err := c.receive(ctx)
+	switch {
+	case err != nil:
+	case m.Params == nil || m.Params.Length == 0 && m.Params.Mode != ConnectRate:
+		err = errStranger
+	default:
+		err = m.Params.Check()
+	}
+	if err == nil {
+		select {
+		case srv.proposals <- proposal{c, *m.Params}:
+			return
+		case <-time.After(handover):
+			err = errBusy
+		}
+	}
+	c.close(err)
+}
+
+func (srv *server) test(ctx context.Context, p proposal, out *Output) (err error) {
+	s := newSession(p.params, srv.config, out, p.control, true)
+	s.cookie = rand.Text()[:cookieSize]
+	d := &door{s.cookie, make(chan *stream), make(chan struct{})}
+	srv.door.Store(d)
+	defer func() {
+		srv.door.Store(nil)
+		s.control.close(err)
+		s.closeStreams()
+	}()
+	from := endpointOf(s.control.conn.RemoteAddr())
+	out.text.printf("Accepted connection from %s, port %d", from.Host, from.Port)
+	s.control.send(message{Cookie: s.cookie})
+	if err := s.gather(ctx, d); err != nil {
+		return err
+	}
+	if err := s.announce(ctx); err != nil {
+		return err
+	}
+	if err := s.awaitStart(ctx); err != nil {
+		return err
+	}
+	s.control.send(message{Start: true})
+	return s.run(ctx)
+}
+
+// gather waits for every stream to join.
+func (s *session) gather(ctx context.Context, d *door) error {
+	defer close(d.shut)
+	// The client may take one timeout to connect and another to join.
+	late := time.After(2 * s.config.timeout())
+	for missing := len(s.streams); missing > 0; {
+		select {
+		case st := <-d.streams:
+			if st.index >= len(s.streams) || s.streams[st.index] != nil {
+				_ = st.conn.Close()
+				continue
+			}
+			s.adopt(st)
+			st.welcome()
+			missing--
+		case m, open := <-s.control.inbox:
+			if err := s.control.failure(m, open); err != nil {
+				return err
+			}
+			return errStranger
+		case <-late:
+			return errors.New("the client's streams did not arrive; check the path, or raise --rcv-timeout")
+		case <-ctx.Done():
+			return errInterrupted
+		}
+	}
+	return nil
+}

@@ -1,0 +1,158 @@
+package perf
+
+import (
+	"fmt"
+	"io"
+	"strconv"
+)
+
+const (
+	rule      = "- - - - - - - - - - - - - - - - - - - - - - - - -"
+	solidRule = "-----------------------------------------------------------"
+
+	rateHeading    = " Interval           Transfer     Bitrate         "
+	arrivalHeading = "Jitter    Lost/Total Datagrams"
+	timingHeading  = "[ ID] Interval               Count    Per sec   Lost       Min    Median       90%       99%     99.9%       Max (ms)"
+)
+
+// table writes text in iperf3's columns. Ours come after them.
+type table struct {
+	w io.Writer
+	Params
+	server bool
+	// rows counts the intervals so far.
+	rows int
+}
+
+func (t *table) printf(format string, args ...any) { fmt.Fprintf(t.w, format+"\n", args...) }
+
+func (t *table) start(s *session, streams []connected) {
+	*t = table{w: t.w, Params: s.Params, server: s.server}
+	for _, c := range streams {
+		t.printf("[%3d] local %s port %d connected to %s port %d (%s, CCID %d)",
+			c.Socket, c.LocalHost, c.LocalPort, c.RemoteHost, c.RemotePort, c.Encap, c.CCID)
+	}
+}
+
+func (t *table) heading(columns string) {
+	if t.Bidir {
+		t.printf("[ ID][Role]%s%s", rateHeading, columns)
+	} else {
+		t.printf("[ ID]%s%s", rateHeading, columns)
+	}
+}
+
+func (t *table) interval(report interval) {
+	t.rows++
+	switch {
+	case report.Timing != nil:
+		if t.rows == 1 {
+			t.printf("%s", timingHeading)
+		}
+		t.timing(report.Timing)
+		return
+	case t.rows > 1 && t.Streams > 1:
+		t.printf(rule)
+	case t.rows > 1:
+	case t.Bidir:
+		t.heading(arrivalHeading + "  RTT  Window")
+	case report.Sum.Sender:
+		t.heading("Total Datagrams        RTT  Window")
+	default:
+		t.heading(arrivalHeading)
+	}
+	for i, f := range report.Streams {
+		t.intervalLine(f)
+		if t.Streams > 1 && i == t.Streams-1 {
+			t.intervalLine(report.Sum)
+		} else if t.Streams > 1 && i == 2*t.Streams-1 {
+			t.intervalLine(report.SumReverse)
+		}
+	}
+}
+
+func omittedMark(omitted bool) string {
+	if omitted {
+		return "(omitted)"
+	}
+	return ""
+}
+
+func (t *table) intervalLine(f *flow) {
+	if !f.Sender {
+		t.printf("%s  %s  %s", t.rate(f, false), arrivalColumns(f), omittedMark(*f.Omitted))
+		return
+	}
+	gap, window := "", "-" // a CCID that sets a rate has no window
+	if t.Bidir {
+		gap = "          "
+	}
+	if f.Window > 0 {
+		window = strconv.Itoa(f.Window)
+	}
+	t.printf("%s  %s%-15d %7.3f ms  %6s  %s", t.rate(f, true), gap, f.Packets, float64(f.RTT)/1e3, window, omittedMark(*f.Omitted))
+}
+
+func (t *table) end(end *summary) {
+	t.printf(rule)
+	if end.Timing != nil {
+		t.printf("%s", timingHeading)
+		t.timing(end.Timing)
+	}
+	if end.Sum == nil {
+		return
+	}
+	t.heading(arrivalHeading)
+	pair := func(sent, received *flow, weSent bool) {
+		t.printf("%s  %s  sender", t.rate(sent, weSent), arrivalColumns(sent))
+		t.printf("%s  %s  receiver", t.rate(received, weSent), arrivalColumns(received))
+	}
+	for i, stream := range end.Streams {
+		pair(end.sent[i], end.received[i], stream.UDP.Sender)
+		if t.Streams > 1 && i == t.Streams-1 {
+			pair(end.SumSent, end.SumReceived, stream.UDP.Sender)
+		} else if t.Streams > 1 && i == 2*t.Streams-1 {
+			pair(end.SumSentReverse, end.SumReceivedReverse, stream.UDP.Sender)
+		}
+	}
+}
+
+func (t *table) timing(m *timing) {
+	t.printf("[SUM] %6.2f-%-6.2f sec %10d %10.0f %6d %9.3f %9.3f %9.3f %9.3f %9.3f %9.3f  %s",
+		m.Start, m.End, m.Count, m.PerSecond, m.Lost, m.Min, m.P50, m.P90, m.P99, m.P999, m.Max, omittedMark(m.Omitted))
+}
+
+// rate returns the columns that every line of a throughput test begins with.
+func (t *table) rate(f *flow, weSend bool) string {
+	label := "[SUM]"
+	if f.Socket != 0 {
+		label = fmt.Sprintf("[%3d]", f.Socket)
+	}
+	if t.Bidir {
+		label += "[" + map[bool]string{true: "TX", false: "RX"}[weSend] + map[bool]string{true: "-S]", false: "-C]"}[t.server]
+	}
+	return fmt.Sprintf("%s %6.2f-%-6.2f sec  %sBytes  %sbits/sec", label, f.Start, f.End, scaled(float64(f.Bytes), 1024), scaled(f.BitsPerSecond, 1000))
+}
+
+func arrivalColumns(f *flow) string {
+	percent := strconv.FormatFloat(f.LostPercent, 'g', 2, 64)
+	if f.LostPercent >= 99.5 {
+		percent = "100" // rather than 1e+02
+	}
+	return fmt.Sprintf("%5.3f ms  %d/%d (%s%%)", f.JitterMS, f.LostPackets, f.Packets, percent)
+}
+
+// scaled writes three significant digits, and the prefix of their unit.
+func scaled(value, unit float64) string {
+	prefixes := []string{"", "K", "M", "G", "T"}
+	for len(prefixes) > 1 && value >= unit {
+		value, prefixes = value/unit, prefixes[1:]
+	}
+	decimals := 0
+	if value < 9.995 {
+		decimals = 2
+	} else if value < 99.95 {
+		decimals = 1
+	}
+	return fmt.Sprintf("%4.*f %s", decimals, value, prefixes[0])
+}
