@@ -1,0 +1,132 @@
+// Command bench measures dccptun beside the kernel's own paths and prints
+// Markdown. Rows (rows.go) name the figures that they need; each figure comes
+// from an experiment, and all experiments take turns in every run, so that a
+// ratio compares neighbours in time. Start it with scripts/bench.
+package main
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"os"
+	"os/signal"
+	"runtime"
+	"syscall"
+	"time"
+)
+
+// A child's parent-death signal follows the thread that started it.
+func init() { runtime.LockOSThread() }
+
+func main() {
+	b := new(bench)
+	flag.IntVar(&b.runs, "runs", 3, "`N` runs of each experiment")
+	flag.DurationVar(&b.length, "time", 0, "`length` of a run (default 2s, and 15s through netem)")
+	flag.StringVar(&b.profile, "profile", "", "record each dccptun process with Linux perf, into this `directory`")
+	flag.BoolVar(&b.alone, "alone", false, "skip the paths that rows are compared with")
+	role := flag.String("role", "", "for the benchmark's own use")
+	flag.Usage = usage
+	flag.Parse()
+
+	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM)
+	b.ctx = ctx
+	var err error
+	switch *role {
+	case "":
+		err = b.main(flag.Args())
+	case "guest":
+		err = b.mainInGuest(flag.Args())
+	case "udp-echo":
+		err = udpEcho()
+	case "udp-ping":
+		err = udpPing(b.length)
+	default:
+		err = errors.New("unknown role")
+	}
+	stop()
+	if err != nil {
+		fmt.Fprintln(os.Stderr, "bench:", err)
+		os.Exit(1)
+	}
+}
+
+func usage() {
+	fmt.Fprintln(os.Stderr, "usage: scripts/bench [flags] [SECTION | ROW | 'PATTERN*']...")
+	flag.PrintDefaults()
+	fmt.Fprintln(os.Stderr, "\nWithout arguments, all sections but netem. The sections and their rows:")
+	for _, s := range sections() {
+		fmt.Fprintf(os.Stderr, "\n%s\n", s.name)
+		for _, r := range s.rows {
+			fmt.Fprintf(os.Stderr, "  %-22s %s, %s\n", r.name, r.label, r.unit)
+		}
+	}
+}
+
+type bench struct {
+	ctx     context.Context
+	runs    int
+	length  time.Duration
+	profile string
+	alone   bool
+
+	// dir holds the programs built and the daemons' sockets.
+	dir     string
+	inGuest bool
+	built   map[string]string
+}
+
+func (b *bench) main(selection []string) error {
+	chosen, err := choose(sections(), selection)
+	switch {
+	case err != nil:
+		return err
+	case b.runs < 1 || b.length != 0 && b.length < 100*time.Millisecond:
+		return errors.New("give -runs at least 1, and -time at least 100ms")
+	case os.Geteuid() != 0:
+		return errors.New("needs root, for network namespaces")
+	}
+	if b.alone {
+		dropBases(chosen)
+	}
+	if b.dir, err = os.MkdirTemp("", "bench"); err != nil {
+		return err
+	}
+	defer os.RemoveAll(b.dir)
+
+	began, all := time.Now(), samples{}
+	onHost, inGuest := needs(chosen)
+	err = b.interleave(onHost, all.add)
+	if len(inGuest) > 0 && b.ctx.Err() == nil {
+		err = errors.Join(err, b.runGuest(inGuest, all.add))
+	}
+	fmt.Print(markdown(chosen, all))
+	fmt.Printf("%s; medians of %d interleaved runs, which took %v.\n", machine(), b.runs, time.Since(began).Round(time.Second))
+	return err
+}
+
+// interleave does each experiment once, and then again for each further run.
+// One that fails leaves its rows empty and stops no other.
+func (b *bench) interleave(names []string, record func(sample)) error {
+	var failures []error
+	all := experiments()
+	for run := range b.runs {
+		for _, name := range names {
+			e := all[name]
+			if b.ctx.Err() != nil {
+				return errors.New("interrupted")
+			} else if e.once && run > 0 {
+				continue
+			}
+			got, err := b.try(name, e)
+			if err != nil {
+				failures = append(failures, fmt.Errorf("%s: %w", name, err))
+				fmt.Fprintf(os.Stderr, "run %d: %s failed\n", run+1, name)
+				continue
+			}
+			fmt.Fprintf(os.Stderr, "run %d: %s: %s\n", run+1, name, got)
+			record(sample{name, run, got})
+		}
+	}
+	return errors.Join(failures...)
+}

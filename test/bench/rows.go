@@ -1,0 +1,207 @@
+package main
+
+import (
+	"fmt"
+	"math"
+	"time"
+)
+
+// experiment is one way to get figures.
+type experiment struct {
+	run      func(*lab) figures
+	programs []string
+	// length replaces the default length of a run.
+	length time.Duration
+	// once is for figures that do not depend on the machine's speed.
+	once  bool
+	guest bool
+}
+
+func experiments() map[string]experiment {
+	all := map[string]experiment{
+		"ceiling-quic-1400":    ceiling("quic", 1400),
+		"ceiling-udp-gso-1400": ceiling("udp-gso", 1400),
+		"iperf3":               {run: iperf3},
+		"kernel-echo":          {run: kernelEcho},
+		"nat-1400":             throughput("nat", 1400),
+		"idle-daemon":          {run: idleConnections, programs: []string{"dccptun"}, once: true},
+
+		"memory":            inMemory("^BenchmarkThroughput$", 1, false),
+		"parallel-1":        inMemory("^BenchmarkParallel$", 1, false),
+		"parallel-2":        inMemory("^BenchmarkParallel$", 2, false),
+		"connections-10":    inMemory("^BenchmarkConnections$/^10$", 1, false),
+		"connections-10000": inMemory("^BenchmarkConnections$/^10000$", 1, false),
+		"idle-stack":        inMemory("^BenchmarkIdle$", 2, true),
+
+		"linux-1400":    linuxThroughput(1400),
+		"linux-64":      linuxThroughput(64),
+		"linux-echo":    {run: linuxEcho, guest: true},
+		"linux-connect": {run: linuxConnects, guest: true},
+	}
+	for _, size := range []int{1400, 64} {
+		all[fmt.Sprint("ceiling-tun-", size)] = ceiling("tun", size)
+		all[fmt.Sprint("ceiling-udp-", size)] = ceiling("udp", size)
+	}
+	for _, path := range []string{"native", "udp"} {
+		all[path+"-alloc"] = allocations(path)
+		for name, e := range map[string]experiment{
+			"1400": throughput(path, 1400), "64": throughput(path, 64),
+			"echo": exchanges(path, "--latency"), "connect": exchanges(path, "--connect-rate"),
+		} {
+			all[path+"-"+name], all["guest-"+path+"-"+name] = e, inGuest(e)
+		}
+	}
+	for _, ccid := range []int{2, 3, 4} {
+		for _, loss := range []int{0, 1} {
+			for who, ours := range map[string]bool{"ours": true, "linux": false} {
+				name := netemName(who, ccid, loss)
+				all[name], all[name+"-tcp"] = throughNetem(ours, ccid, loss, false), throughNetem(ours, ccid, loss, true)
+			}
+		}
+	}
+	return all
+}
+
+func netemName(who string, ccid, loss int) string {
+	return fmt.Sprintf("%s-ccid%d-loss%d", who, ccid, loss)
+}
+
+// source is one figure of one experiment.
+type source struct{ experiment, figure string }
+
+// row is a line of a table. Rows of one name are chosen together.
+type row struct {
+	name, label string
+	value       source
+	unit        string
+	// base, if any, is what value is divided by before it meets the target.
+	base     source
+	baseName string
+	target   target
+}
+
+// target is a closed range. The zero value is no target.
+type target struct {
+	text        string
+	least, most float64
+}
+
+func atLeast(n float64) target { return target{fmt.Sprint("≥ ", n), n, math.Inf(1)} }
+func atMost(n float64) target  { return target{fmt.Sprint("≤ ", n), math.Inf(-1), n} }
+
+// nothing allows for what the Go runtime and the measurement do themselves.
+func nothing(noise float64) target {
+	return target{fmt.Sprintf("0 (≤ %g)", noise), math.Inf(-1), noise}
+}
+
+type section struct {
+	name, title string
+	// optional sections run only when named.
+	optional bool
+	rows     []row
+}
+
+const (
+	perSecond = "datagrams/s"
+	native    = "native over TUN"
+	rfc6773   = "RFC 6773"
+)
+
+func rate(name, label, experiment, base, baseName string, t target) row {
+	return row{name, label, source{experiment, "rate"}, perSecond, source{base, "rate"}, baseName, t}
+}
+
+func plain(name, label, experiment, figure, unit string, t target) row {
+	return row{name: name, label: label, value: source{experiment, figure}, unit: unit, target: t}
+}
+
+func echo(name, label, experiment, base, baseName string, t target) row {
+	return row{name, "echo round trip, median, " + label, source{experiment, "p50"}, "µs", source{base, "p50"}, baseName, t}
+}
+
+func sections() []section {
+	return []section{
+		{name: "targets", title: "Targets", rows: targetRows()},
+		{name: "more", title: "Other figures", rows: otherRows()},
+		{name: "guest", title: "Beside Linux's DCCP, both in the emulated guest, CCID 2", rows: guestRows()},
+		{name: "netem", title: "Through netem in the guest: 20 Mbit/s, 40 ms", rows: netemRows(), optional: true},
+	}
+}
+
+func targetRows() []row {
+	memory := func(name, label, experiment string, base source, baseName string, least float64) row {
+		return row{name, label, source{experiment, perSecond}, perSecond, base, baseName, atLeast(least)}
+	}
+	return []row{
+		rate("native", native, "native-1400", "ceiling-tun-1400", "`tun`", atLeast(0.7)),
+		rate("native", native, "native-1400", "ceiling-quic-1400", "`quic`", atLeast(1)),
+		rate("udp", rfc6773, "udp-1400", "ceiling-udp-1400", "`udp`", atLeast(3)),
+		rate("udp", rfc6773, "udp-1400", "ceiling-quic-1400", "`quic`", atLeast(5)),
+		rate("nat", "DCCP-NAT", "nat-1400", "ceiling-udp-1400", "`udp`", atLeast(3)),
+		rate("nat", "DCCP-NAT", "nat-1400", "ceiling-quic-1400", "`quic`", atLeast(5)),
+		memory("memory", "two stacks in memory, one core", "memory", source{"ceiling-udp-1400", "rate"}, "`udp`", 10),
+		memory("cores", "in memory, many connections, two cores", "parallel-2", source{"parallel-1", perSecond}, "one core", 1.7),
+		memory("connections", "in memory, 10,000 active connections", "connections-10000", source{"connections-10", perSecond}, "10 connections", 0.6),
+		echo("echo-native", native, "native-echo", "kernel-echo", "kernel UDP", atMost(4)),
+		echo("echo-udp", rfc6773, "udp-echo", "kernel-echo", "kernel UDP", atMost(4)),
+		plain("alloc-native", "allocations, "+native, "native-alloc", "each", "per datagram", nothing(0.001)),
+		plain("alloc-udp", "allocations, "+rfc6773, "udp-alloc", "each", "per datagram", nothing(0.001)),
+		plain("idle-stack", "100,000 idle connections in the stack", "idle-stack", "B/conn", "bytes each", atMost(2048)),
+		plain("idle-stack", "100,000 idle connections in the stack", "idle-stack", "cpu-%", "% of a core", nothing(0.5)),
+		plain("idle-daemon", "10,000 idle connections through the daemon", "idle-daemon", "kib", "KiB resident each", atMost(24)),
+	}
+}
+
+func otherRows() []row {
+	return []row{
+		rate("small-native", "64 bytes, "+native, "native-64", "ceiling-tun-64", "`tun`", target{}),
+		rate("small-udp", "64 bytes, "+rfc6773, "udp-64", "ceiling-udp-64", "`udp`", target{}),
+		rate("iperf3", native, "native-1400", "iperf3", "`iperf3 -u`", target{}),
+		rate("iperf3", rfc6773, "udp-1400", "iperf3", "`iperf3 -u`", target{}),
+		rate("gso", rfc6773, "udp-1400", "ceiling-udp-gso-1400", "`udp-gso`", target{}),
+		plain("connect-native", "connect, echo, close, "+native, "native-connect", "rate", "connections/s", target{}),
+		plain("connect-udp", "connect, echo, close, "+rfc6773, "udp-connect", "rate", "connections/s", target{}),
+	}
+}
+
+func guestRows() (rows []row) {
+	for _, p := range [][2]string{{"native", native}, {"udp", rfc6773}} {
+		name, label := "guest-"+p[0], p[1]
+		rows = append(rows,
+			rate(name+"-1400", "1400 bytes, "+label, name+"-1400", "linux-1400", "Linux", target{}),
+			rate(name+"-64", "64 bytes, "+label, name+"-64", "linux-64", "Linux", target{}),
+			echo(name+"-echo", label, name+"-echo", "linux-echo", "Linux", target{}),
+			row{
+				name + "-connect", "connect, echo, close, " + label, source{name + "-connect", "rate"}, "connections/s",
+				source{"linux-connect", "rate"}, "Linux", target{},
+			})
+	}
+	return rows
+}
+
+// netemRows has no Linux row for CCID 4, which Linux lacks, and no target: it
+// is held to 100 packets a second (RFC 5622 §5).
+func netemRows() (rows []row) {
+	for _, ccid := range []int{2, 3, 4} {
+		for _, loss := range []int{0, 1} {
+			name, label := fmt.Sprintf("ccid%d-loss%d", ccid, loss), fmt.Sprintf("CCID %d, %d %% loss", ccid, loss)
+			ours, linux := netemName("ours", ccid, loss), netemName("linux", ccid, loss)
+			beside := func(name, label, experiment string, t target) row {
+				return row{name, label, source{experiment, "mbit"}, "Mbit/s", source{experiment, "tcp_mbit"}, "TCP Reno beside it", t}
+			}
+			alone := plain(name, label, ours, "mbit", "Mbit/s", target{})
+			if ccid == 4 {
+				rows = append(rows, alone, beside(name+"-tcp", label, ours+"-tcp", target{}))
+				continue
+			}
+			alone.base, alone.baseName = source{linux, "mbit"}, "Linux"
+			if loss == 0 {
+				alone.target = atLeast(0.95)
+			}
+			rows = append(rows, alone,
+				beside(name+"-tcp", label, ours+"-tcp", target{"0.5 to 2", 0.5, 2}),
+				beside(name+"-tcp-linux", "Linux's "+label, linux+"-tcp", target{}))
+		}
+	}
+	return rows
+}
