@@ -154,6 +154,10 @@ func (p pacer) sleep(ctx context.Context, now time.Duration, sent int64) {
 func (s *stream) send(alive, running context.Context, p Params, start time.Time) error {
 	defer context.AfterFunc(running, func() { _ = s.conn.SetWriteDeadline(time.Now()) })()
 	end, timed := running.Deadline()
+	length := time.Duration(math.MaxInt64)
+	if timed {
+		length = end.Sub(start) - 1
+	}
 	var batch []client.Datagram
 	for _, buf := range overlapping(p.Length, sendBatchBytes) {
 		batch = append(batch, client.Datagram{Data: buf})
@@ -164,7 +168,8 @@ func (s *stream) send(alive, running context.Context, p Params, start time.Time)
 	pace, quota := newPacer(p), p.quota(s.index)
 	for written := int64(0); written < quota && running.Err() == nil; {
 		now := time.Since(start)
-		count := min(pace.due(now, written), quota-written, int64(len(batch)))
+		// However late this goroutine wakes, nothing falls due after the end.
+		count := min(pace.due(min(now, length), written), quota-written, int64(len(batch)))
 		if count <= 0 {
 			pace.sleep(running, now, written)
 			continue
