@@ -164,5 +164,8 @@ func ownAddress(peer netip.Addr) (string, error) {
 			return prefix.Addr().String(), nil
 		}
 	}
-	return "", errors.New("cannot tell this host's address; give it, as in 192.0.2.1:5004")
+	if !peer.IsValid() {
+		return "127.0.0.1", nil
+	}
+	return "", fmt.Errorf("this host has no route to %v, nor an address of its IP version; give our address after the offer's file", peer)
 }

@@ -317,7 +317,7 @@ func TestAnImpossibleRouteSaysWhy(t *testing.T) {
 		{"0.0.0.0:0", "224.0.0.1:1", "not the address of one host"},
 		{"[::1]:0", "127.0.0.1:1", "one IP version"},
 		{"[::]:0", "[fe80::1]:1", "as in fe80::1%eth0"},
-		{"203.0.113.99:0", "127.0.0.1:1", "use an address of one of this host's interfaces"},
+		{"203.0.113.99:0", "127.0.0.1:1", "cannot send UDP from 203.0.113.99"},
 	} {
 		_, err := client.Route(stack.Path{Local: netip.MustParseAddrPort(c[0]), Remote: netip.MustParseAddrPort(c[1])})
 		if err == nil || !strings.Contains(err.Error(), c[2]) {

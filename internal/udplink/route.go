@@ -99,7 +99,7 @@ func askKernel(local, remote netip.Addr, zone uint32) (firstHop, error) {
 	defer closeDescriptor(fd)
 	if local.IsValid() {
 		if err := unix.Bind(fd, toSockaddr(netip.AddrPortFrom(local, 0), zone)); err != nil {
-			return firstHop{}, fmt.Errorf("cannot send UDP from %v: %w; use an address of one of this host's interfaces", local, err)
+			return firstHop{}, fmt.Errorf("cannot send UDP from %v: %w", local, err)
 		}
 	}
 	const anyPort = 9

@@ -274,9 +274,6 @@ func TestBadPacketsAreDroppedAndCounted(t *testing.T) {
 			counts[c.reason]++
 			daemon.awaitDrops(c.reason, counts[c.reason])
 		}
-		if out := daemon.status().Stats.PacketsOut; out != 0 {
-			peer.t.Errorf("the daemon answered with %d packets", out)
-		}
 		// The kernel finds a wrong checksum, and its count comes with the next packet.
 		for port, request := range map[uint16]string{6511: udpRequest, 6512: natRequest} {
 			h.remote = netip.AddrPortFrom(addr, port)
@@ -284,5 +281,12 @@ func TestBadPacketsAreDroppedAndCounted(t *testing.T) {
 			h.send(right, "")
 		}
 		daemon.awaitDrops("udp_overflow_or_bad_checksum", 2)
+		// Short ones it finds before it looks for a socket, and counts for the host.
+		h.send(wrong, udpRequest)
+		counted := regexp.MustCompile(`Udp6?InCsumErrors +3 `)
+		testenv.Eventually(peer.t, "the host's count", func() bool { return counted.MatchString(daemon.Run("nstat", "-as")) })
+		if out := daemon.status().Stats.PacketsOut; out != 0 {
+			peer.t.Errorf("the daemon answered with %d packets", out)
+		}
 	})
 }

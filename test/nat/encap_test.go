@@ -47,11 +47,12 @@ func TestARestrictedListenerRefusesOtherEncapsulations(t *testing.T) {
 
 func TestAnICMPErrorEndsAConnectAtOnce(t *testing.T) {
 	caller, server, addrs := pair(t)
+	server.Sysctl("net.ipv4.icmp_ratelimit", "0")
+	server.Sysctl("net.ipv6.icmp.ratelimit", "0")
 	server.Nft(`table inet wall { chain input { type filter hook input priority filter; udp dport 7001 reject with icmpx admin-prohibited; }; }`)
 	for _, addr := range addrs {
 		for _, encap := range encaps[1:] {
 			for port, cause := range map[uint16]string{7000: "port", 7001: "prohibit"} {
-				// Each test needs one answer, well within the kernel's burst of them.
 				_, err := caller.tryDial(addr, client.Dialer{Encap: encap, UDPPort: port})
 				if !errors.Is(err, syscall.EHOSTUNREACH) || !strings.Contains(err.Error(), cause) {
 					t.Errorf("%s to %v, UDP port %d: got %v", encap, addr, port, err)
@@ -61,9 +62,18 @@ func TestAnICMPErrorEndsAConnectAtOnce(t *testing.T) {
 	}
 }
 
+func TestZeroChecksumsPassAHomeRouterBothWays(t *testing.T) {
+	lab := newLab(t)
+	server, router := lab.publicHost().run(), lab.homeRouter("")
+	router.Nft(`table ip strict { chain forward { type filter hook forward priority raw; meta length > 900 udp checksum != 0 drop; }; }`)
+	partial := client.Options{SendCoverage: 1, MinCoverage: 1}
+	listener := server.listen(client.ListenConfig{Options: partial})
+	converse(t, router.host().run().dial(server.public, client.Dialer{Encap: "nat", Options: partial}), accept(t, listener))
+}
+
 func TestAPacketDamagedOutsideItsCoverageIsDelivered(t *testing.T) {
 	caller, server, addrs := pair(t)
-	// Byte 200 of each long packet is far past its header, and 8 covered bytes.
+	// Byte 200 of each long packet lies well past its header and 8 covered bytes.
 	caller.Nft(`table netdev noise { chain out { type filter hook egress device eth0 priority 0; meta length > 900 @th,1600,8 set 0x21; }; }`)
 	listener := server.listen(client.ListenConfig{Options: client.Options{MinCoverage: 1}})
 	sent := strings.Repeat(".", 1000)

@@ -1,6 +1,8 @@
 package nat
 
 import (
+	"encoding/json"
+	"errors"
 	"net/netip"
 	"os"
 	"os/exec"
@@ -10,6 +12,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/dccptun/dccptun/internal/socket"
 	"github.com/dccptun/dccptun/internal/testenv"
 	"github.com/dccptun/dccptun/internal/testenv/guest"
 )
@@ -213,6 +216,31 @@ func TestLinuxsDCCPTrackerDefeatsAListenAndTheAdviceToUseUDPWorks(t *testing.T) 
 
 	negotiate(alice, bob, "--encap udp --stun "+lab.stun(1), "")
 	chat(alice.listens(bothFiles), bob.start("connect --wait 0s"+bothFiles))
+}
+
+func TestTheSTUNRequestHoldsAPortOrNamesItsFailure(t *testing.T) {
+	lab := newLab(t)
+	inside := lab.homeRouter("").host().run()
+	lab.core.Nft(`table ip mute { chain input { type filter hook input priority filter; ip daddr 198.51.100.202 drop; }; }`)
+	ask := func(fields string) string {
+		var reply json.RawMessage
+		session, err := socket.Call(t.Context(), inside.socket, json.RawMessage(`{"op":"stun"`+fields+"}"), &reply)
+		if failure, ok := errors.AsType[*socket.Error](err); ok {
+			return string(failure.Code) + ": " + failure.Message
+		}
+		_ = must(session, err).Close()
+		return string(reply)
+	}
+	for fields, want := range map[string]string{
+		`,"local_udp_port":41000,"server":"` + lab.stun(1) + `"`: `{"ok":true,"local_udp_port":41000,"public":"198.51.100.1:41000","held":600}`,
+		`,"local_udp_port":41001,"encap":"nat"`:                  `{"ok":true,"local_udp_port":41001,"held":600}`,
+		`,"local_udp_port":6512`:                                 "address_in_use: cannot open UDP port 6512",
+		`,"encap":"raw"`:                                         "bad_request: STUN works only for UDP",
+		`,"server":"1.2.3"`:                                      "bad_address: ",
+		`,"server":"198.51.100.202"`:                             "unreachable: no public address from STUN server 198.51.100.202:3478: no answer",
+	} {
+		mustContain(t, ask(fields), want)
+	}
 }
 
 func TestMistakesInMeetingAreNamed(t *testing.T) {
