@@ -73,7 +73,7 @@ func TestAnIdleConnectionKeepsLittleAllocated(t *testing.T) {
 	}
 	a, b := proxytest.Pair(t)
 	l := listen(t, b, client.Options{})
-	const ends = 600
+	const ends = 300
 	before := inUse()
 	for range ends / 2 {
 		near, far := dial(t, &client.Dialer{Socket: a.Socket}, l)

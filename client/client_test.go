@@ -217,3 +217,16 @@ func TestGivingUpOnAcceptLosesNoConnection(t *testing.T) {
 	_, err := l.Accept()
 	is(t, err, net.ErrClosed)
 }
+
+func BenchmarkConnect(b *testing.B) {
+	near, far := proxytest.Pair(b)
+	l, dialer := listen(b, far, client.Options{}), client.Dialer{Socket: near.Socket}
+	b.ReportAllocs()
+	for b.Loop() {
+		dialed, err := dialer.Dial(b.Context(), "192.0.2.2:5001")
+		must(b, err)
+		accepted, err := l.Accept()
+		must(b, err)
+		must(b, errors.Join(dialed.Close(), accepted.Close()))
+	}
+}

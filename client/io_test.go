@@ -206,9 +206,14 @@ func TestAnUrgentWriteOvertakesAWriterThatFillsTheSocket(t *testing.T) {
 
 	link.Hold()
 	bulk, _ := numbered(2000, 1000)
-	must(t, near.SetWriteDeadline(time.Now().Add(200*time.Millisecond)))
-	backlog, err := near.WriteBatch(bulk)
-	is(t, err, os.ErrDeadlineExceeded)
+	backlog := 0
+	testenv.Eventually(t, "a backlog of all that the daemon reads ahead", func() bool {
+		must(t, near.SetWriteDeadline(time.Now().Add(100*time.Millisecond)))
+		n, err := near.WriteBatch(bulk)
+		is(t, err, os.ErrDeadlineExceeded)
+		backlog += n
+		return backlog > 256
+	})
 	must(t, near.SetWriteDeadline(time.Time{}))
 	go func() {
 		_, _ = near.WriteBatch(urgent)
@@ -225,7 +230,7 @@ func TestAnUrgentWriteOvertakesAWriterThatFillsTheSocket(t *testing.T) {
 		must(t, err)
 		ahead++
 	}
-	if ahead > backlog/2 {
+	if ahead > backlog/3 {
 		t.Errorf("%d of a backlog of %d went before the urgent datagram", ahead, backlog)
 	}
 }

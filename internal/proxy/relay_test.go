@@ -186,7 +186,6 @@ func TestTheConnectionsLifetimeAppliesToPlainFrames(t *testing.T) {
 	testenv.Eventually(t, "expiry", func() bool { c := onlyConn(t, a); return c.Expired > 0 && c.Sent+c.Expired == 50 })
 }
 
-// The backlog is more than the intake can hold, so it has to make room to reach the urgent one.
 func TestAnUrgentDatagramOvertakesABacklogInTheSocket(t *testing.T) {
 	a, b := proxytest.Pair(t)
 	client, server := connected(t, a, b, `,"send_queue":4`, "")
