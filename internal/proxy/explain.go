@@ -64,7 +64,6 @@ var plainErrors = []struct {
 	{stack.ErrNoLink, socket.EncapUnavailable, "; use another encap"},
 	{stack.ErrAddrInUse, socket.AddressInUse, "; use another port or Service Code (`dccptun status` shows what holds it)"},
 	{stack.ErrLimit, socket.Limit, "; close some connections, or have the operator raise it"},
-	{stack.ErrPeerClosed, socket.PeerClosed, ""},
 	{syscall.EADDRINUSE, socket.AddressInUse, ""},
 	{syscall.EADDRNOTAVAIL, socket.AddressNotAvailable, "; bind one of this host's addresses, of the peer's family"},
 	{syscall.EAFNOSUPPORT, socket.AddressNotAvailable, "; use the other IP version"},

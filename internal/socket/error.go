@@ -29,14 +29,14 @@ const (
 	Unreachable         Code = "unreachable"
 	Timeout             Code = "timeout"
 	Reset               Code = "reset"
-	PeerClosed          Code = "peer_closed"
 	TooLarge            Code = "too_large"
 	BadFrame            Code = "bad_frame"
 	DaemonStopped       Code = "daemon_stopped"
 	Internal            Code = "internal"
 
-	// NoDaemon is never sent: it is the client's own finding.
-	NoDaemon Code = "no_daemon"
+	// These are never sent: they are the client's own findings.
+	PeerClosed Code = "peer_closed"
+	NoDaemon   Code = "no_daemon"
 )
 
 var errnos = map[Code]syscall.Errno{
