@@ -242,10 +242,12 @@ func (d *daemon) stop(signals <-chan os.Signal) error {
 	// Programs are given their time to end while the connections close.
 	d.gateway.Stop()
 	defer d.gateway.Wait()
-	_ = d.proxy.Shutdown(grace) // what it leaves, the stack's Shutdown finds
+	_ = d.proxy.Shutdown(grace) // fails only as the grace ends
 	err := d.stack.Shutdown(grace)
-	if grace.Err() != nil && errors.Is(err, grace.Err()) {
-		d.log.Warn("reset the connections that had not closed in time", "grace", d.settings.Grace)
+	if grace.Err() != nil {
+		d.log.Warn("reset any connections that had not closed in time", "grace", d.settings.Grace)
+	}
+	if errors.Is(err, context.DeadlineExceeded) || errors.Is(err, context.Canceled) {
 		return nil
 	}
 	return err

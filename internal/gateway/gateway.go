@@ -10,12 +10,16 @@ import (
 	"reflect"
 	"slices"
 	"sync"
+	"time"
 
 	"github.com/dccptun/dccptun/client"
 	"github.com/dccptun/dccptun/internal/config"
 	"github.com/dccptun/dccptun/internal/forward"
 	"github.com/dccptun/dccptun/internal/relay"
 )
+
+// lastCall is longer than a service's program takes to be killed.
+const lastCall = 6 * time.Second
 
 // Gateway's methods are for one goroutine at a time.
 type Gateway struct {
@@ -167,8 +171,19 @@ func (g *Gateway) Stop() {
 	}
 }
 
-// Wait returns once all that Stop ended has gone.
-func (g *Gateway) Wait() { g.env.Tasks.Wait() }
+// Wait returns once all that Stop ended has gone, or has proved beyond reach.
+func (g *Gateway) Wait() {
+	gone := make(chan struct{})
+	go func() {
+		g.env.Tasks.Wait()
+		close(gone)
+	}()
+	select {
+	case <-gone:
+	case <-time.After(lastCall):
+		g.env.Log.Warn("a program has not ended; to signal another user's, the daemon needs CAP_KILL")
+	}
+}
 
 // RunForward runs one forward through the daemon at socket until ctx ends. It
 // calls ready with the address that it listens on.

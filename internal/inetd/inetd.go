@@ -79,9 +79,10 @@ func (l *launcher) serve(ctx context.Context, conn *client.Conn, active func()) 
 	drained := make(chan struct{})
 	go func() {
 		defer close(drained)
-		c.drain(conn, active)
-		_ = conn.Close()
-		end()
+		// A peer that takes no more may have sent what the program has yet to read.
+		if c.drain(conn, active) == nil {
+			_ = conn.Close()
+		}
 	}()
 
 	if err = c.supervise(ctx, ended); err != nil && ctx.Err() == nil {
@@ -168,8 +169,8 @@ func (c *child) feed(conn *client.Conn, active func()) {
 	_ = c.stdio.CloseWrite()
 }
 
-// drain sends what the program writes.
-func (c *child) drain(conn *client.Conn, active func()) {
+// drain sends what the program writes, and fails if the connection takes no more.
+func (c *child) drain(conn *client.Conn, active func()) error {
 	buf, batch := make([]byte, maxWrite), make([]client.Datagram, 1)
 	for {
 		n, err := c.stdio.Read(buf)
@@ -177,13 +178,13 @@ func (c *child) drain(conn *client.Conn, active func()) {
 		if errors.Is(err, syscall.ECONNRESET) {
 			continue
 		} else if err != nil {
-			return
+			return nil
 		}
 		active()
 		batch[0].Data = buf[:n]
 		if _, err := relay.SendSplit(conn, batch); err != nil {
 			_ = c.stdio.CloseRead() // so that the program's next write fails
-			return
+			return err
 		}
 	}
 }
