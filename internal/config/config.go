@@ -44,7 +44,7 @@ type Settings struct {
 	Grace    time.Duration
 
 	// Zero limits mean the defaults.
-	MaxConns, MaxHalfOpen, MaxTimeWait, MaxQueuedBytes, MaxPerUser int
+	MaxConns, MaxPerSource, MaxHalfOpen, MaxTimeWait, MaxQueuedBytes, MaxPerUser int
 }
 
 // Defaults returns the settings of a daemon that is told nothing.
@@ -70,7 +70,8 @@ func (s *Settings) Keys() []Key {
 		scalar("log_format", &s.LogJSON, choice(map[string]bool{"text": false, "json": true}), "`FORMAT`: text or json (default text)"),
 		scalar("grace", &s.Grace, ParseDuration, "`TIME` that connections get to close on SIGTERM (default 5s)"),
 		scalar("max_connections", &s.MaxConns, parseCount, "at most `N` connections"),
-		scalar("max_half_open", &s.MaxHalfOpen, parseCount, "at most `N` handshakes under way"),
+		scalar("max_per_source", &s.MaxPerSource, parseCount, "at most `N` connections from one IPv4 address or IPv6 /64"),
+		scalar("max_half_open", &s.MaxHalfOpen, parseCount, "answer with Init Cookies beyond `N` handshakes under way"),
 		scalar("max_time_wait", &s.MaxTimeWait, parseCount, "at most `N` TIMEWAIT entries"),
 		scalar("max_queued_bytes", &s.MaxQueuedBytes, parseSize, "at most `SIZE` of datagrams in all queues together"),
 		scalar("max_per_user", &s.MaxPerUser, parseCount, "at most `N` connections to the socket from one unprivileged user"),

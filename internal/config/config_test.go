@@ -20,7 +20,7 @@ import (
 
 const (
 	rtpv     wire.ServiceCode = 0x52545056
-	rtpvPort                  = 57686
+	rtpvPort uint16           = 57686
 )
 
 const sample = `udp = 6511
@@ -223,7 +223,7 @@ func TestReferenceNamesEveryKeyAndItsExamplesLoad(t *testing.T) {
 func FuzzFileNeverPanics(f *testing.F) {
 	f.Add([]byte(sample))
 	f.Add([]byte("rule = [{action = 'deny', from = [[1]]}, 2]\na.b = "))
-	f.Fuzz(func(t *testing.T, data []byte) {
+	f.Fuzz(func(_ *testing.T, data []byte) {
 		tables, err := parseTOML("f", data)
 		if err != nil {
 			return

@@ -113,7 +113,7 @@ func (s *Service) keys() []Key {
 			return text, err
 		}
 	}
-	return append(s.Transport.Keys(),
+	return append(s.Keys(),
 		scalar("listen", &s.Listen, ParseLocal, ""),
 		scalar("builtin", &s.Builtin, choice(map[string]string{Echo: Echo, Discard: Discard}), ""),
 		Key{Name: "command", List: true, Set: s.setCommand},

@@ -104,7 +104,8 @@ func (d *daemon) startStack() (err error) {
 	if err = d.links.open(s, d.log); err == nil {
 		d.stack, err = stack.New(stack.Config{
 			Links: d.links.all, Admit: d.admit,
-			MaxConns: s.MaxConns, MaxHalfOpen: s.MaxHalfOpen, MaxTimeWait: s.MaxTimeWait, MaxQueuedBytes: s.MaxQueuedBytes,
+			MaxConns: s.MaxConns, MaxConnsPerSource: s.MaxPerSource, MaxHalfOpen: s.MaxHalfOpen,
+			MaxTimeWait: s.MaxTimeWait, MaxQueuedBytes: s.MaxQueuedBytes,
 		})
 	}
 	if err != nil {

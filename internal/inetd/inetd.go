@@ -12,6 +12,7 @@ import (
 	"os"
 	"os/exec"
 	"runtime"
+	"slices"
 	"syscall"
 	"time"
 
@@ -120,7 +121,7 @@ func (l *launcher) start(conn *client.Conn) (*child, error) {
 
 	cmd := exec.Command(l.service.Command[0], l.service.Command[1:]...)
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = theirs, theirs, stderr
-	cmd.Dir, cmd.Env = "/", append(who.env, environment(conn)...)
+	cmd.Dir, cmd.Env = "/", slices.Concat(who.env, environment(conn))
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true, Credential: who.credential}
 	if err := startWithoutAmbient(cmd); err != nil {
 		if errors.Is(err, syscall.EPERM) && who.credential != nil {

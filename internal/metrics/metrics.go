@@ -75,6 +75,8 @@ func (c collector) Collect(ch chan<- prometheus.Metric) {
 	out.counter("packets_total", "DCCP packets.", "direction", map[string]uint64{"in": s.Stack.PacketsIn, "out": s.Stack.PacketsOut})
 	out.counter("packet_bytes_total", "Bytes of DCCP packets.", "direction", map[string]uint64{"in": s.Stack.BytesIn, "out": s.Stack.BytesOut})
 	out.counter("connections_opened_total", "Handshakes completed.", "role", map[string]uint64{"client": s.Stack.Connected, "server": s.Stack.Accepted})
+	out.counter("init_cookies_total", "Init Cookies, which stand in for half-open connections.", "event",
+		map[string]uint64{"sent": s.Stack.CookiesSent, "accepted": s.Stack.CookiesAccepted})
 	out.counter("drops_total", "Packets and datagrams that the stack or a link dropped.", "reason", s.Stack.Drops)
 	out.counter("resets_received_total", "DCCP-Reset packets received.", "code", byCode(s.Stack.ResetsIn))
 	out.counter("resets_sent_total", "DCCP-Reset packets sent.", "code", byCode(s.Stack.ResetsOut))
