@@ -161,3 +161,14 @@ func TestShortSequenceNumbersNeedBothEnds(t *testing.T) {
 		}
 	}
 }
+
+// A path MTU probe is two Syncs in a row, and has failed if only the second is answered.
+func TestTwoSyncsInOneBatchEachGetASyncAck(t *testing.T) {
+	s := openServer(t, stack.Options{})
+	padded, bare := s.next(wire.Sync), s.next(wire.Sync)
+	padded.Payload = make([]byte, 1400)
+	s.inject(padded, bare)
+	equal(t, "the first SyncAck's acknowledgement", s.expect(wire.SyncAck).Ack, padded.Seq)
+	equal(t, "the second SyncAck's acknowledgement", s.expect(wire.SyncAck).Ack, bare.Seq)
+	s.expectNothing()
+}

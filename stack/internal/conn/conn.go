@@ -63,8 +63,8 @@ type Conn struct {
 	isr, osr, gss, gar wire.Seq
 	// aged is set once the initial numbers no longer bound the windows (§7.5.1).
 	aged bool
-	// syncFor and syncAckFor are what the owed Sync and SyncAck acknowledge.
-	syncFor, syncAckFor wire.Seq
+	// What the owed Sync and SyncAcks acknowledge.
+	syncFor, syncAckFor, earlierSyncAckFor wire.Seq
 
 	features feature.Set
 	history  ackvec.History

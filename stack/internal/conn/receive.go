@@ -176,8 +176,7 @@ func (c *Conn) processControl(now cc.Time, p *wire.Packet) {
 	case wire.Close:
 		c.finish(Closed, &End{Cause: Clean, Code: wire.ResetClosed})
 	case wire.Sync:
-		c.owed |= oweSyncAck
-		c.syncAckFor = p.Seq
+		c.processSync(p)
 	case wire.SyncAck:
 		c.path.Answered(now, p.Ack, c.rtt())
 		c.followPathMTU()
@@ -243,4 +242,14 @@ func (c *Conn) processCloseReq(now cc.Time) {
 	} else {
 		c.startClosing(now, Closing)
 	}
+}
+
+// processSync is step 15.
+func (c *Conn) processSync(p *wire.Packet) {
+	if c.owed&oweSyncAck != 0 {
+		c.owed |= oweEarlierSyncAck
+		c.earlierSyncAckFor = c.syncAckFor
+	}
+	c.owed |= oweSyncAck
+	c.syncAckFor = p.Seq
 }

@@ -18,6 +18,8 @@ const (
 	oweRequest
 	oweResponse
 	oweAck
+	// A batch can bring both Syncs of a path MTU probe, and each needs its answer.
+	oweEarlierSyncAck
 	oweSyncAck
 	// oweSync answers an invalid packet; oweProbe is a Sync that asks for an
 	// acknowledgement.
@@ -104,6 +106,8 @@ func (c *Conn) nextControl(now cc.Time, out *Output) bool {
 	case c.state == PartOpen && c.owed&oweAck != 0:
 		// A server in RESPOND must get the Ack before anything else.
 		return false
+	case c.take(oweEarlierSyncAck):
+		c.sendSync(now, out, wire.SyncAck, c.earlierSyncAckFor)
 	case c.take(oweSyncAck):
 		c.sendSync(now, out, wire.SyncAck, c.syncAckFor)
 	case c.take(oweSync):
