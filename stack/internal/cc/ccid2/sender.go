@@ -64,7 +64,7 @@ func (s *sender) decayIfIdle(now cc.Time) {
 	if periods := idle / max(s.timer.timeout(s.params.RTT), time.Second); periods > 0 {
 		s.ssthresh = max(s.ssthresh, 3*s.cwnd/4)
 		s.cwnd = max(s.cwnd>>periods, s.initialWindow())
-		s.lastSend = now
+		s.credit, s.lastSend = 0, now
 	}
 }
 

@@ -173,3 +173,15 @@ func TestLostAcknowledgementsDoubleAckRatioOnceAWindow(t *testing.T) {
 		t.Errorf("ratios %v, want %v", ratios, want)
 	}
 }
+
+func TestCreditFromBeforeAnIdleTimeDoesNotSpeedSlowStart(t *testing.T) {
+	s := &sender{params: &cc.Params{MaxDatagram: 1000}, cwnd: 1000, ssthresh: 500, credit: 900}
+	now := time.Hour
+	for seq := wire.Seq(1); s.NextSend(now, 1000) == now; seq++ {
+		s.OnSend(now, seq, 1000, true)
+	}
+	s.OnFeedback(now, &cc.Feedback{Ack: 2, GSS: 4, Received: 2})
+	if s.cwnd != 5 {
+		t.Errorf("two packets acknowledged take the window from 4 to %d, want 5", s.cwnd)
+	}
+}
