@@ -159,3 +159,15 @@ func TestShutdownClosesProperlyAndThenResets(t *testing.T) {
 		t.Errorf("connect: %v", err)
 	}
 }
+
+func TestDatagramsThatAwaitAConfirmFromASilentPeerTimeOut(t *testing.T) {
+	s := listening(t, stack.ListenConfig{})
+	s.send(wire.Request, askForVectors)
+	s.expect(wire.Response)
+	s.send(wire.Ack)
+	s.conn = must(s.listener.TryAccept())
+	must(s.conn.Write(nil))
+	must(0, s.conn.Close())
+	s.Run(4 * time.Minute)
+	s.expectState(stack.StateClosed)
+}

@@ -300,6 +300,10 @@ func (c *Conn) sendDatagram(now cc.Time, out *Output, options []byte, d *queue.D
 // one. It discards those that are too late or, since the MTU fell, too large.
 func (c *Conn) nextDatagram(now cc.Time, d *queue.Datagram) bool {
 	c.timers.paceAt = cc.Never
+	if c.sender == nil && c.app.out.Len() > 0 {
+		// The datagrams wait for a Confirm, which a dead peer will never send.
+		c.timers.expectAnswer(now)
+	}
 	if c.sender == nil || c.handshake != nil && c.handshake.crowded || c.flight.Len() == ackvec.MaxFlight {
 		return false
 	}
