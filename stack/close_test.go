@@ -171,3 +171,11 @@ func TestDatagramsThatAwaitAConfirmFromASilentPeerTimeOut(t *testing.T) {
 	s.Run(4 * time.Minute)
 	s.expectState(stack.StateClosed)
 }
+
+func TestADeadlineDoesNotKeepAnEndedConnection(t *testing.T) {
+	s := openServer(t, stack.Options{})
+	must(0, s.conn.SetReadDeadline(s.Now().Add(time.Hour)))
+	s.conn.Abort()
+	must(0, s.conn.SetWriteDeadline(s.Now().Add(time.Hour)))
+	equal(t, "no timer is left", s.Idle(), true)
+}

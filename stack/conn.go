@@ -111,6 +111,10 @@ func (c *Conn) leaveTable() {
 	f := flowOf(cfg.Encap, &c.path, cfg.LocalPort, cfg.RemotePort)
 	c.shard.remove(&f, entry)
 	c.shard.timers.cancel(c)
+	if c.deadlines != nil {
+		c.deadlines.read.stopTimer()
+		c.deadlines.write.stopTimer()
+	}
 	c.port.stack.table.conns.Add(-1)
 }
 

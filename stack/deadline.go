@@ -19,6 +19,12 @@ type deadline struct {
 
 func (d *deadline) passed(now cc.Time) bool { return d.set && now >= d.at }
 
+func (d *deadline) stopTimer() {
+	if d.timer != nil {
+		d.timer.Stop()
+	}
+}
+
 // SetDeadline sets both deadlines, as in net.Conn.
 func (c *Conn) SetDeadline(t time.Time) error { return c.setDeadlines(t, true, true) }
 
@@ -46,14 +52,15 @@ func (c *Conn) setDeadlines(t time.Time, read, write bool) error {
 func (c *Conn) setDeadline(d *deadline, t time.Time) {
 	s := c.port.stack
 	if d.set = !t.IsZero(); !d.set {
-		if d.timer != nil {
-			d.timer.Stop()
-		}
+		d.stopTimer()
 		return
 	}
 	// Counting from now, not from the epoch, survives steps of the wall clock.
 	left := min(max(t.Sub(s.cfg.Clock.Now()), 0), maxDuration)
 	d.at = s.now() + left
+	if c.removed {
+		return // No call waits any more.
+	}
 	if d.timer == nil {
 		d.timer = s.cfg.Clock.AfterFunc(left, c.wakeAll)
 	} else {
