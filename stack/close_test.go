@@ -179,3 +179,16 @@ func TestADeadlineDoesNotKeepAnEndedConnection(t *testing.T) {
 	must(0, s.conn.SetWriteDeadline(s.Now().Add(time.Hour)))
 	equal(t, "no timer is left", s.Idle(), true)
 }
+
+func TestAFlowReusedInTimeWaitAvoidsTheOldShortNumbersToo(t *testing.T) {
+	s := requesting(t, stack.DialConfig{Local: serverAddr})
+	for old := s.expect(wire.Request).Seq; s.Elapsed() < 200*ms; s.Run(ms) {
+		s.reset(wire.ResetTooBusy)
+		must(s.stack.Connect(stack.DialConfig{Local: serverAddr, Remote: s.peer, Service: service}))
+		iss := s.expect(wire.Request).Seq
+		if ahead := iss.Extend(old).Sub(old); ahead < 1<<20 {
+			t.Fatalf("the low 24 bits lie %d ahead of the old connection's", ahead)
+		}
+		old = iss
+	}
+}

@@ -78,7 +78,8 @@ func (sh *shard) initialSeq(f *flow) wire.Seq {
 	old, reused := sh.timeWait.entries[*f]
 	sh.mu.RUnlock()
 	if reused {
-		return old.gss.Add(1<<46 + int64(random>>18))
+		// So do its low 24 bits, which are all of a short sequence number.
+		return old.gss.Add(int64(random>>18)&^(1<<23) | 1<<46 | 1<<22)
 	}
 	return wire.Seq(random >> 16)
 }
