@@ -8,6 +8,7 @@ import (
 
 	"github.com/dccptun/dccptun/internal/sim"
 	"github.com/dccptun/dccptun/stack"
+	"github.com/dccptun/dccptun/stack/wire"
 )
 
 func TestOnlyACredibleTooBigLowersTheLargestDatagram(t *testing.T) {
@@ -68,4 +69,13 @@ func TestLossAndOutagesAreNotTakenForABlackHole(t *testing.T) {
 		forward.Outage(10 * time.Second)
 	}
 	equal(t, "state", client.Info().State, stack.StateOpen)
+}
+
+func TestAnAckWhoseOptionsExceedTheMTUMayBeFragmented(t *testing.T) {
+	cookie := wire.AppendOption(nil, wire.OptInitCookie, make([]byte, 253)...)
+	s := partOpenClient(t, stack.Options{}, cookie, cookie, []byte{34, 4, 7, 1, 32, 4, 7, 1, 34, 4, 9, 1, 32, 4, 9, 1})
+	first := s.expect(wire.Ack).raw
+	equal(t, "an Ack that fits may be fragmented", first.MayFragment, false)
+	s.icmp(stack.PacketTooBig, 576, first.Data)
+	equal(t, "an Ack that does not fit may be fragmented", s.await(wire.Ack).raw.MayFragment, true)
 }

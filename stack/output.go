@@ -34,7 +34,7 @@ func (b *batch) add(p *port, path *Path, start int) {
 	packet := &b.packets[len(b.packets)-1]
 	packet.Path, packet.Data, packet.TrafficClass = *path, b.Buf[start:], b.TrafficClass
 	packet.ZeroChecksum = b.Packet.Partial && p.Encap == wire.EncapNAT
-	packet.MayFragment = t == wire.Request || t == wire.Response || t == wire.Reset
+	packet.MayFragment = b.Oversized || t == wire.Request || t == wire.Response || t == wire.Reset
 	if t == wire.Reset {
 		p.stack.counters.resetsOut[b.Packet.ResetCode].Add(1)
 	}
@@ -63,7 +63,7 @@ func (p *port) send(b *batch, count *traffic) {
 // sendOne sends a packet that belongs to no connection.
 func (p *port) sendOne(path *Path, h *wire.Packet) {
 	b := batches.Get().(*batch)
-	b.Packet, b.TrafficClass = *h, 0
+	b.Packet, b.TrafficClass, b.Oversized = *h, 0, false
 	if p.Encap == wire.EncapNAT {
 		b.Buf = h.AppendNAT(b.Buf)
 	} else {

@@ -44,6 +44,8 @@ type Output struct {
 	// Packet describes the last one; its slices are stale.
 	Packet       wire.Packet
 	TrafficClass uint8
+	// Oversized is set if options that cannot be left out exceed the path MTU.
+	Oversized bool
 
 	options [2 * wire.MaxHeaderLen]byte
 }
@@ -144,11 +146,13 @@ func (c *Conn) begin(now cc.Time, out *Output, t wire.Type) []byte {
 func (c *Conn) emit(out *Output, options []byte) {
 	p := &out.Packet
 	p.Options = options
+	start := len(out.Buf)
 	if c.cfg.Encap == wire.EncapNAT {
 		out.Buf = p.AppendNAT(out.Buf)
 	} else {
 		out.Buf = p.Append(out.Buf)
 	}
+	out.Oversized = len(p.Payload) == 0 && len(out.Buf)-start > c.maxPacket()
 	if c.acks.nonData++; p.Type.IsData() {
 		c.acks.nonData = 0
 	}
