@@ -157,3 +157,14 @@ func TestKeepAliveSendsAnEmptyDatagramAfterSilence(t *testing.T) {
 	}
 	equal(t, "events", s.conn.TryReadEvents(make([]stack.Event, 1)), 0)
 }
+
+func TestRefusedHandshakeDataIsNotTakenForRefusedCoverage(t *testing.T) {
+	o := stack.Options{SendCoverage: 1, HandshakeData: []byte("unwanted")}
+	s := partOpenClient(t, o, []byte{33, 5, 8, 1, 1}, []byte{40, 3, 0x80})
+	must(s.conn.Write([]byte("x")))
+	s.expect(wire.Ack)
+	s.expect(wire.DataAck)
+	// The drop is reported again until the report is acknowledged.
+	s.send(wire.Ack, []byte{40, 4, 1, 0x80})
+	equal(t, "coverage", s.conn.Info().SendCoverage, 1)
+}

@@ -81,15 +81,15 @@ func (c *Conn) processReport(now cc.Time, in *Input) {
 	c.history.Acknowledged(r)
 	c.acks.newReport = c.acks.newReport || r.HasVector || r.HasDropped
 	c.keepWindowAhead(c.gss.Sub(r.Ack))
-	if c.sender == nil {
-		return
-	}
 	fb := &in.feedback
 	*fb = cc.Feedback{Ack: r.Ack, GSS: c.gss, Elapsed: in.elapsed, SlowReceiver: c.acks.slowReceiver, AckCongestion: c.acks.congested}
-	c.acks.slowReceiver, c.acks.congested = false, false
 	if r.HasDropped {
 		c.processDrops(c.flight.ReadDropped(r), fb)
 	}
+	if c.sender == nil {
+		return
+	}
+	c.acks.slowReceiver, c.acks.congested = false, false
 	if r.HasVector {
 		var settle func(uint64, ackvec.Outcome)
 		if c.cfg.ReportFates {
