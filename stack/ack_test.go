@@ -168,3 +168,19 @@ func TestRefusedHandshakeDataIsNotTakenForRefusedCoverage(t *testing.T) {
 	s.send(wire.Ack, []byte{40, 4, 1, 0x80})
 	equal(t, "coverage", s.conn.Info().SendCoverage, 1)
 }
+
+type linkWithoutECN struct{ scriptLink }
+
+func (linkWithoutECN) Info() stack.LinkInfo { return stack.LinkInfo{} }
+
+func TestWithoutECNNoDataIsAcceptedUntilThePeerKnows(t *testing.T) {
+	s := newScript(t, stack.Config{})
+	s.stack = must(stack.New(stack.Config{Links: []stack.Link{linkWithoutECN{scriptLink{s}}}, Clock: s.Network}))
+	s.listen(stack.ListenConfig{})
+	s.handshake()
+	s.inject(s.data("its mark would go unseen"))
+	s.await(wire.Ack, []byte{40, 3, 0x80})
+	s.send(wire.Ack, []byte{35, 5, 4, 1, 1})
+	s.inject(s.data("not ECN-capable"))
+	s.expectRead("not ECN-capable")
+}

@@ -46,11 +46,12 @@ const (
 	DropAmplification   = "amplification_limit"
 	DropListen          = "listen_ignored"
 
-	DropReceiveBuffer = "receive_buffer_full"
-	DropNotReading    = "application_closed"
-	DropCoverage      = "coverage_refused"
-	DropDataChecksum  = "bad_data_checksum"
-	DropHandshakeData = "handshake_data_refused"
+	DropReceiveBuffer  = "receive_buffer_full"
+	DropNotReading     = "application_closed"
+	DropCoverage       = "coverage_refused"
+	DropDataChecksum   = "bad_data_checksum"
+	DropHandshakeData  = "handshake_data_refused"
+	DropECNUnconfirmed = "ecn_incapable_unconfirmed"
 
 	DropExpired   = "expired"
 	DropSendQueue = "send_queue_full"

@@ -6,6 +6,7 @@ import (
 
 	"github.com/dccptun/dccptun/stack/internal/ackvec"
 	"github.com/dccptun/dccptun/stack/internal/cc"
+	"github.com/dccptun/dccptun/stack/internal/feature"
 	"github.com/dccptun/dccptun/stack/internal/queue"
 	"github.com/dccptun/dccptun/stack/wire"
 )
@@ -211,6 +212,9 @@ func (c *Conn) processData(p *wire.Packet, in *Input) {
 		c.dropData(p, ackvec.DropProtocol, DropHandshakeData)
 	case handshake:
 		c.app.handshakeData = bytes.Clone(p.Payload)
+	case !c.cfg.ECN && !c.features.On(local, feature.ECNIncapable):
+		// Until the peer confirms that, a congestion mark could go unseen (§12.1).
+		c.dropData(p, ackvec.DropProtocol, DropECNUnconfirmed)
 	case c.app.closed:
 		c.dropData(p, ackvec.DropNotListening, DropNotReading)
 	case !c.deliver(p.Payload):
