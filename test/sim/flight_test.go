@@ -19,7 +19,7 @@ func TestAFlightOf5000SurvivesTheLossOf500InARow(t *testing.T) {
 				p.Forward.Rate = 40e6
 				p.Sender.Flood(math.MaxInt, size, nil)
 				var onTheirWay, toDrop int
-				p.Forward.Filter = func(f *sim.Frame) bool {
+				p.Forward.Filter = func(*sim.Frame) bool {
 					onTheirWay++
 					p.After(200*ms, func() { onTheirWay-- })
 					toDrop--

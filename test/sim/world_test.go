@@ -97,7 +97,7 @@ func noFaults(*world, *sim.Conditions) {}
 
 func someFaults(w *world, c *sim.Conditions) {
 	c.Loss, c.Mark = pick(w.Rand, 0, 0.01, 0.1), pick(w.Rand, 0, 0, 0.05)
-	c.Reorder, c.ReorderBy = pick(w.Rand, 0, 0.02, 0.3), c.Delay*pick[time.Duration](w.Rand, 1, 8)
+	c.Reorder, c.ReorderBy = pick(w.Rand, 0, 0.02, 0.3), pick(w.Rand, c.Delay, 8*c.Delay)
 	c.Duplicate, c.Corrupt = pick(w.Rand, 0, 0.02, 0.3), pick(w.Rand, 0, 0, 0.03)
 	c.Jitter = pick(w.Rand, 0, c.Delay/2)
 }
