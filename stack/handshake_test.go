@@ -318,3 +318,37 @@ func TestAnICMPErrorEndsAHandshakeOnlyIfItQuotesOurRequest(t *testing.T) {
 	}
 	s.expectNothing()
 }
+
+func TestARepeatedRequestCannotChangeTheServiceCode(t *testing.T) {
+	s := listening(t, stack.ListenConfig{Services: []wire.ServiceCode{service, service + 1}})
+	s.send(wire.Request)
+	s.expect(wire.Response)
+	for _, code := range []wire.ServiceCode{service + 1, wire.InvalidServiceCode} {
+		request := s.next(wire.Request)
+		request.Service = code
+		s.inject(request)
+		s.expect(wire.Sync)
+		s.expectNothing()
+	}
+}
+
+func TestEverySocketHasAServiceCodeAndAClientsNeverChanges(t *testing.T) {
+	s := newScript(t, stack.Config{})
+	s.listener = must(s.stack.Listen(stack.ListenConfig{Local: s.local}))
+	s.send(wire.Request)
+	s.expectReset(wire.ResetBadServiceCode)
+	s.inject(wire.Packet{Type: wire.Request})
+	equal(t, "the code of a listener that names none", s.expect(wire.Response).Service, 0)
+
+	for _, code := range []wire.ServiceCode{0, service} {
+		conn := must(s.stack.Connect(stack.DialConfig{Remote: s.peer, Service: code}))
+		for range 3 {
+			equal(t, "a Request's code", s.await(wire.Request).Service, code)
+		}
+		conn.Abort()
+		s.expectReset(wire.ResetAborted)
+	}
+	if _, err := s.stack.Connect(stack.DialConfig{Remote: s.peer, Service: wire.InvalidServiceCode}); !errors.Is(err, stack.ErrInvalid) {
+		t.Errorf("a client with the invalid code: %v", err)
+	}
+}

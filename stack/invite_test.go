@@ -136,10 +136,11 @@ func TestAFullySpecifiedServerAdmitsOneClientAndTakesPrecedence(t *testing.T) {
 }
 
 func TestOnlyTheFirstMatchingListenTriggersARequest(t *testing.T) {
-	s := requesting(t, stack.DialConfig{})
+	s := requesting(t, stack.DialConfig{Options: stack.Options{AcceptHandshakeData: true}})
 	s.expect(wire.Request)
 	s.Run(100 * ms)
 	s.inject(wire.Packet{Type: wire.Listen, Service: service + 1})
+	s.inject(wire.Packet{Type: wire.Listen, Service: service, SrcPort: 40001})
 	s.expectNothing()
 	// Its sequence number, options and data mean nothing.
 	listen := wire.Packet{Type: wire.Listen, Service: service, Seq: 12345, Options: []byte{1, 99, 2}, Payload: []byte("x")}
@@ -147,10 +148,25 @@ func TestOnlyTheFirstMatchingListenTriggersARequest(t *testing.T) {
 	s.expect(wire.Request)
 	s.inject(listen)
 	s.expectAt(2100*ms, wire.Request)
+	s.send(wire.Response, confirmCCID2, confirmVectors, confirmWindow)
+	s.expect(wire.Ack)
+	s.expectRead()
+	equal(t, "handshake data", string(s.conn.HandshakeData()), "")
 }
 
 func TestAListenIsDiscardedInOtherStates(t *testing.T) {
-	for _, s := range []*script{newScript(t, stack.Config{}), openClient(t, stack.Options{}), openServer(t, stack.Options{})} {
+	responding := listening(t, stack.ListenConfig{})
+	responding.send(wire.Request)
+	closing, closeReq, timeWait := openClient(t, stack.Options{}), openServer(t, stack.Options{}), openClient(t, stack.Options{})
+	must(0, closing.conn.Close())
+	must(0, closeReq.conn.Close())
+	timeWait.reset(wire.ResetAborted)
+	for _, s := range []*script{
+		newScript(t, stack.Config{}), listening(t, stack.ListenConfig{}), listening(t, stack.ListenConfig{From: invitedClient}),
+		responding, partOpenClient(t, stack.Options{}), openClient(t, stack.Options{}), openServer(t, stack.Options{}),
+		closing, closeReq, timeWait, requesting(t, stack.DialConfig{IgnoreInvitation: true}),
+	} {
+		s.drain()
 		s.inject(wire.Packet{Type: wire.Listen, Service: service})
 		s.expectNothing()
 		s.expectDrops("listen_ignored", 1)

@@ -48,6 +48,7 @@ func TestOptionsThatResetTheConnection(t *testing.T) {
 		"Mandatory unknown feature": {[]byte{1, 34, 4, 126, 1}, wire.ResetMandatoryError, [3]byte{34, 126, 1}},
 		"Mandatory invalid value":   {[]byte{1, 32, 4, 3, 1}, wire.ResetMandatoryError, [3]byte{32, 3, 1}},
 		"Mandatory nothing shared":  {[]byte{1, 32, 4, 2, 1}, wire.ResetMandatoryError, [3]byte{32, 2, 1}},
+		"Mandatory bad length":      {[]byte{1, 41, 200, 7}, wire.ResetMandatoryError, [3]byte{41}},
 		"Mandatory last":            {[]byte{0, 0, 0, 1}, wire.ResetOptionError, [3]byte{1}},
 		"Mandatory twice":           {[]byte{1, 1, 0, 0}, wire.ResetOptionError, [3]byte{1}},
 	} {
@@ -175,5 +176,57 @@ func TestBadOptionsAreRefusedByName(t *testing.T) {
 		if _, err := s.stack.Connect(stack.DialConfig{Remote: s.peer, Options: o}); !errors.Is(err, stack.ErrInvalid) || !strings.Contains(err.Error(), want) {
 			t.Errorf("error %v, want one about %s", err, want)
 		}
+	}
+}
+
+func TestAPeerMayWithdrawPartialCoverage(t *testing.T) {
+	s := openServer(t, stack.Options{}, []byte{32, 4, 8, 3})
+	s.send(wire.Ack, []byte{1, 32, 4, 8, 0})
+	equal(t, "the value confirmed", s.expect(wire.Ack).option(wire.OptConfirmR)[1], 0)
+}
+
+func TestAPeerMayChangeItsCCIDInMidConnection(t *testing.T) {
+	s := openServer(t, stack.Options{})
+	s.inject(s.data("under 2"))
+	s.send(wire.Ack, []byte{32, 4, 1, 3})
+	s.expect(wire.Ack, []byte{1, 3, 3, 2, 4})
+	s.inject(s.data("under 3"))
+	const receiveRate = 194
+	equal(t, "bytes of Receive Rate", len(s.await(wire.Ack).option(receiveRate)), 4)
+	s.expectRead("under 2", "under 3")
+	info := s.conn.Info()
+	equal(t, "CCIDs", [2]uint8{info.SendCCID, info.ReceiveCCID}, [2]uint8{2, 3})
+}
+
+func TestAConfirmMustAcknowledgeTheLatestChange(t *testing.T) {
+	s := openServer(t, stack.Options{})
+	old := s.ack
+	for range 300 {
+		s.send(wire.Sync)
+		s.expect(wire.SyncAck)
+	}
+	stale := func(options ...[]byte) wire.Packet {
+		p := s.next(wire.Ack, options...)
+		p.Ack = old
+		return p
+	}
+	// An acknowledgement 300 packets behind calls for a Sequence Window of 3000.
+	change, confirm := []byte{32, 9, 3, 0, 0, 0, 0, 0x0b, 0xb8}, []byte{35, 9, 3, 0, 0, 0, 0, 0x0b, 0xb8}
+	s.inject(stale())
+	s.expect(wire.Ack, change)
+	s.inject(stale(confirm))
+	s.await(wire.Ack, change)
+	s.send(wire.Ack, confirm)
+	s.Run(time.Hour)
+	s.expectNothing()
+}
+
+func TestADamagedSyncIsReportedAsCorrupt(t *testing.T) {
+	for text, want := range map[string]string{"123456789": "", "123456780": "\xb0"} {
+		s := openServer(t, stack.Options{})
+		sync := s.next(wire.Sync, []byte{44, 6, 0xe3, 0x06, 0x92, 0x83})
+		sync.Payload = []byte(text)
+		s.inject(sync)
+		equal(t, "Data Dropped", string(s.expect(wire.SyncAck).option(wire.OptDataDropped)), want)
 	}
 }

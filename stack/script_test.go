@@ -244,7 +244,7 @@ func (s *script) drain() (packets []sent) {
 	return packets
 }
 
-func (p *sent) option(t wire.OptionType) []byte {
+func (p sent) option(t wire.OptionType) []byte {
 	for o, rest, ok := wire.NextOption(p.Options); ok; o, rest, ok = wire.NextOption(rest) {
 		if o.Type == t {
 			return o.Data

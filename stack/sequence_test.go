@@ -5,6 +5,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/dccptun/dccptun/internal/sim"
 	"github.com/dccptun/dccptun/stack"
 	"github.com/dccptun/dccptun/stack/wire"
 )
@@ -171,4 +172,39 @@ func TestTwoSyncsInOneBatchEachGetASyncAck(t *testing.T) {
 	equal(t, "the first SyncAck's acknowledgement", s.expect(wire.SyncAck).Ack, padded.Seq)
 	equal(t, "the second SyncAck's acknowledgement", s.expect(wire.SyncAck).Ack, bare.Seq)
 	s.expectNothing()
+}
+
+// The last example of §7.5.6.
+func TestAClientThatRestartsOnItsFlowGetsANewConnection(t *testing.T) {
+	n := sim.New(1)
+	a, b := n.AddHost(clientAddr.String(), stack.Config{}), n.AddHost(serverAddr.Addr().String(), stack.Config{})
+	n.Join(a, b, sim.Conditions{Delay: 20 * ms})
+	l := must(b.Listen(stack.ListenConfig{Local: serverAddr}))
+	dial := stack.DialConfig{Remote: serverAddr, Local: invitedClient}
+	must(a.Connect(dial))
+	n.Run(time.Second)
+	halfOpen := must(l.TryAccept())
+
+	a.Restart()
+	conn := must(a.Connect(dial))
+	n.Run(2 * time.Second)
+	equal(t, "the old connection's state", halfOpen.Info().State, stack.StateClosed)
+	equal(t, "the new connection's state", conn.Info().State, stack.StateOpen)
+}
+
+// Syncs carry the peer's numbers past ISR and FGSR again (§7.5.1, erratum 974).
+func TestAConnectionOutlivesItsSequenceSpace(t *testing.T) {
+	s := openServer(t, stack.Options{})
+	for step := range 9 {
+		s.Run(time.Second)
+		s.seq = s.seq.Add(1<<45 - 100)
+		s.send(wire.Sync)
+		s.expect(wire.SyncAck)
+		s.send(wire.Ack, []byte{32, 5, 5, 0, byte(step + 3)})
+		s.expect(wire.Ack, []byte{35, 5, 5, 0, byte(step + 3)})
+		late, next := s.data("late"), s.data("next")
+		s.inject(next, late, late)
+		s.expectRead("next", "late")
+		s.drain()
+	}
 }

@@ -79,7 +79,7 @@ func (c *Conn) startClosing(now cc.Time, s State) {
 func (c *Conn) finish(s State, end *End) {
 	c.setState(s)
 	c.end, c.owed = end, 0
-	if s == Closed && end.Cause != Unreachable {
+	if s == Closed && end.Cause != Unreachable && end.Cause != PeerReset {
 		c.owed = oweReset
 	}
 	c.stopSending()

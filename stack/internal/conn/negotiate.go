@@ -20,7 +20,12 @@ const (
 // CCIDs are the congestion controls that we have, best first.
 var CCIDs = []uint8{2, 3, 4}
 
-var coverages = []uint8{1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15}
+// coverages are the partial values of Minimum Checksum Coverage. A peer may also
+// go back to 0, for whole packets only.
+var (
+	coverages     = []uint8{1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15}
+	everyCoverage = append(slices.Clone(coverages), 0)
+)
 
 // initFeatures sets our preferences, and proposes what does not depend on the CCIDs.
 func (c *Conn) initFeatures() {
@@ -61,7 +66,7 @@ func (c *Conn) initFeatures() {
 // receiver that wants none leaves the feature unknown, and so refuses it.
 func (c *Conn) initCoverage() {
 	f := &c.features
-	f.Prefer(remote, feature.MinCoverage, coverages...)
+	f.Prefer(remote, feature.MinCoverage, everyCoverage...)
 	if !c.cfg.PartialCoverage {
 		return
 	}

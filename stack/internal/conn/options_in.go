@@ -1,6 +1,7 @@
 package conn
 
 import (
+	"hash/crc32"
 	"time"
 
 	"github.com/dccptun/dccptun/stack/internal/ackvec"
@@ -38,10 +39,14 @@ func (c *Conn) processOptions(now cc.Time, p *wire.Packet, in *Input) bool {
 	if p.Type == wire.Response && c.handshake != nil && p.Seq == c.history.GSR() {
 		c.handshake.cookies = c.handshake.cookies[:0]
 	}
-	mandatory := false
-	o, rest, ok := wire.NextOption(p.Options)
-	for ; ok; o, rest, ok = wire.NextOption(rest) {
-		if o.Type == wire.OptMandatory && !mandatory {
+	mandatory, unread := false, p.Options
+	// An option with a nonsensical length hides all that follows it.
+	for len(unread) > 0 {
+		o, rest, ok := wire.NextOption(unread)
+		if !ok {
+			break
+		}
+		if unread = rest; o.Type == wire.OptMandatory && !mandatory {
 			mandatory = p.Type != wire.Data
 			continue
 		}
@@ -49,14 +54,15 @@ func (c *Conn) processOptions(now cc.Time, p *wire.Packet, in *Input) bool {
 			c.resetForOption(code, o)
 			return false
 		}
-		// An option with a nonsensical length hides all that follows it.
-		if mandatory = false; len(rest) == 0 {
-			break
-		}
+		mandatory = false
 	}
 	if mandatory {
-		c.resetForOption(wire.ResetOptionError, wire.Option{Type: wire.OptMandatory})
+		c.resetForMandatory(unread)
 		return false
+	}
+	if in.hasChecksum && !p.Type.IsData() && in.checksum != crc32.Checksum(p.Payload, castagnoli) {
+		// Damage is reported even where the data is only padding (§9.3).
+		c.history.Drop(p.Seq, ackvec.DropCorrupt)
 	}
 	if in.negotiated {
 		c.features.Received(p.Seq, false)
@@ -150,6 +156,16 @@ func (c *Conn) keepCookie(p *wire.Packet, o wire.Option) bool {
 
 // timestamp starts from the ISS, so that it does not tell the host's uptime.
 func (c *Conn) timestamp(now cc.Time) uint32 { return uint32(now/tick) + uint32(c.cfg.ISS>>8) }
+
+// resetForMandatory answers a Mandatory that comes last, or before an option
+// with a nonsensical length (§5.8.2).
+func (c *Conn) resetForMandatory(following []byte) {
+	if len(following) == 0 {
+		c.resetForOption(wire.ResetOptionError, wire.Option{Type: wire.OptMandatory})
+	} else {
+		c.resetForOption(wire.ResetMandatoryError, wire.Option{Type: wire.OptionType(following[0])})
+	}
+}
 
 func (c *Conn) resetForOption(code wire.ResetCode, o wire.Option) {
 	if c.end != nil {

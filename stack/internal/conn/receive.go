@@ -121,7 +121,8 @@ func (c *Conn) checkType(now cc.Time, p *wire.Packet) bool {
 	case wire.CloseReq:
 		unexpected = c.server
 	case wire.Request, wire.Response:
-		unexpected = c.server != (p.Type == wire.Request) || c.handshake == nil && !p.Seq.Before(c.osr)
+		unexpected = c.server != (p.Type == wire.Request) || c.handshake == nil && !p.Seq.Before(c.osr) ||
+			p.Service != c.cfg.Service
 	case wire.Data:
 		unexpected = c.state == Respond
 	default:
@@ -194,7 +195,13 @@ func (c *Conn) processReset(p *wire.Packet) {
 	} else if c.blamesCCID(end) {
 		end.Cause = NoCommonCCID
 	}
-	c.finish(TimeWait, end)
+	// Only a peer that has restarted on this flow, and is in REQUEST, objects to a
+	// Sync. Its next Request must get through (§7.5.6).
+	if p.ResetCode == wire.ResetPacketError && p.ResetData[0] == byte(wire.Sync) {
+		c.finish(Closed, end)
+	} else {
+		c.finish(TimeWait, end)
+	}
 }
 
 // processFirstResponse is step 10.
