@@ -20,6 +20,7 @@ require (
 	golang.org/x/text v0.45.0
 	golang.org/x/time v0.14.0
 	golang.zx2c4.com/wireguard v0.0.0-20261024220952-b3bc704ef0ee
+	kernel.org/pub/linux/libs/security/libcap/psx v1.2.78
 )
 
 require (

@@ -32,7 +32,7 @@ DCCPTUN_NO_TUN. Flags beat variables, which beat the file.`,
 	cmd.RunE = func(*cobra.Command, []string) error {
 		signals := make(chan os.Signal, 2*len(daemon.Signals))
 		signal.Notify(signals, daemon.Signals...)
-		return blameFlags(daemon.Run(sources(), signals, os.Stderr))
+		return blameFlags(daemon.RunConfined(sources(), signals, os.Stderr))
 	}
 	return cmd
 }

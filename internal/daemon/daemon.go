@@ -24,6 +24,7 @@ import (
 	"github.com/dccptun/dccptun/internal/gateway"
 	"github.com/dccptun/dccptun/internal/logging"
 	"github.com/dccptun/dccptun/internal/metrics"
+	"github.com/dccptun/dccptun/internal/privilege"
 	"github.com/dccptun/dccptun/internal/proxy"
 	"github.com/dccptun/dccptun/internal/version"
 	"github.com/dccptun/dccptun/stack"
@@ -42,6 +43,9 @@ type daemon struct {
 	settings config.Settings
 	log      *slog.Logger
 	level    slog.LevelVar
+	// ownsProcess lets the daemon give up the process's capabilities.
+	ownsProcess bool
+	givenUp     privilege.Set
 
 	// A Request must pass both lists, which differ only during a reload.
 	rules, nextRules       access.List
@@ -60,11 +64,21 @@ type daemon struct {
 
 // Run serves until a signal stops it or a part fails. It logs to stderr.
 func Run(sources config.Sources, signals <-chan os.Signal, stderr io.Writer) error {
-	c, err := sources.Load()
+	return (&daemon{sources: sources}).run(signals, stderr)
+}
+
+// RunConfined is [Run] for a process that does nothing else. Once the links are
+// open, the process gives up each capability that the daemon no longer needs.
+func RunConfined(sources config.Sources, signals <-chan os.Signal, stderr io.Writer) error {
+	return (&daemon{sources: sources, ownsProcess: true}).run(signals, stderr)
+}
+
+func (d *daemon) run(signals <-chan os.Signal, stderr io.Writer) error {
+	c, err := d.sources.Load()
 	if err != nil {
 		return err
 	}
-	d := &daemon{sources: sources, settings: c.Settings, failed: make(chan error, 1)}
+	d.settings, d.failed = c.Settings, make(chan error, 1)
 	d.level.Set(c.LogLevel)
 	d.log = logging.New(stderr, &d.level, c.LogJSON)
 	if err = d.start(c); err == nil {
@@ -78,7 +92,7 @@ func (d *daemon) start(c *config.Config) (err error) {
 		return err
 	}
 	d.rules.Set(c.Rules)
-	if err := d.startStack(); err != nil {
+	if err := d.startStack(c); err != nil {
 		return err
 	}
 	d.startProxy()
@@ -99,9 +113,12 @@ func (d *daemon) start(c *config.Config) (err error) {
 	return nil
 }
 
-func (d *daemon) startStack() (err error) {
+func (d *daemon) startStack(c *config.Config) (err error) {
 	s := &d.settings
-	if err = d.links.open(s, d.log); err == nil {
+	if err = d.links.open(s, d.log); err == nil && d.ownsProcess {
+		err = d.dropPrivileges(c)
+	}
+	if err == nil {
 		d.stack, err = stack.New(stack.Config{
 			Links: d.links.all, Admit: d.admit,
 			MaxConns: s.MaxConns, MaxConnsPerSource: s.MaxPerSource, MaxHalfOpen: s.MaxHalfOpen,

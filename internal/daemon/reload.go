@@ -30,6 +30,9 @@ func (d *daemon) reload() {
 
 // apply never leaves a new port open without the rules that came with it.
 func (d *daemon) apply(c *config.Config) error {
+	if err := d.checkPrivileges(c); err != nil {
+		return err
+	}
 	d.nextRules.Set(c.Rules)
 	if err := d.gateway.Apply(c.Forwards, c.Services); err != nil {
 		d.nextRules.Set(nil)

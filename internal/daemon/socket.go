@@ -41,7 +41,7 @@ func prepareSocket(s *config.Settings) (*socketFile, error) {
 		return nil, err
 	}
 	// This first look spares the network a daemon that could not stay.
-	if err := checkVacant(path); err != nil {
+	if err := vacate(path); err != nil {
 		return nil, err
 	}
 	removeAbandoned(filepath.Dir(path))
@@ -108,6 +108,17 @@ func (f *socketFile) publish() error {
 		return fmt.Errorf("cannot put the socket at %s: %w; remove what is there, or choose another path with --socket", f.path, errors.Unwrap(err))
 	}
 	return nil
+}
+
+// vacate removes a stale socket now, while the daemon may still have the
+// privilege to tell that another user's is stale.
+func vacate(path string) error {
+	defer lockBriefly(filepath.Dir(path))()
+	err := checkVacant(path)
+	if err == nil {
+		_ = unix.Unlink(path) // if it matters, publish says so
+	}
+	return err
 }
 
 // lockBriefly keeps two daemons that start together from both finding a path
