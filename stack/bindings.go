@@ -51,7 +51,7 @@ func (ls *listeners) add(l *Listener) error {
 // conflict returns a code for which one Request could match both listeners
 // equally well (RFC 5595 §3.2).
 func (l *Listener) conflict(other *Listener) (wire.ServiceCode, bool) {
-	overlap := covers(l.local.Addr(), other.local.Addr()) || covers(other.local.Addr(), l.local.Addr())
+	overlap := l.covers(other.local.Addr()) || other.covers(l.local.Addr())
 	sharesEncap := slices.ContainsFunc(l.encaps, func(e wire.Encap) bool { return slices.Contains(other.encaps, e) })
 	if overlap && sharesEncap && plain(l.from) == plain(other.from) {
 		for _, code := range l.services {
@@ -63,7 +63,11 @@ func (l *Listener) conflict(other *Listener) (wire.ServiceCode, bool) {
 	return 0, false
 }
 
-func covers(bound, addr netip.Addr) bool {
+func (l *Listener) covers(addr netip.Addr) bool {
+	bound := l.local.Addr()
+	if l.ipv6Only && addr.Is4() {
+		return false
+	}
 	return !bound.IsValid() || bound == addr || bound.IsUnspecified() && (bound.Is6() || addr.Is4())
 }
 
@@ -98,7 +102,7 @@ func (ls *listeners) match(r *Request) (match *Listener, bound bool) {
 	ls.mu.RLock()
 	defer ls.mu.RUnlock()
 	for _, l := range ls.byPort[r.Local.Port()] {
-		if !covers(l.local.Addr(), r.Local.Addr()) || !slices.Contains(l.encaps, r.Encap) ||
+		if !l.covers(r.Local.Addr()) || !slices.Contains(l.encaps, r.Encap) ||
 			l.from.IsValid() && plain(l.from) != r.Remote {
 			continue
 		}

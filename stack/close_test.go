@@ -22,7 +22,9 @@ func (s *script) expectEnd(timeWait int) {
 }
 
 func TestWhoeverSendsCloseHoldsTimeWait(t *testing.T) {
-	for _, s := range []*script{openClient(t, stack.Options{}), openServer(t, stack.Options{HoldTimeWait: true})} {
+	toldLater := openServer(t, stack.Options{})
+	toldLater.conn.SetHoldTimeWait(true)
+	for _, s := range []*script{openClient(t, stack.Options{}), openServer(t, stack.Options{HoldTimeWait: true}), toldLater} {
 		must(0, s.conn.Close())
 		s.expect(wire.Close)
 		s.expectState(stack.StateClosing)

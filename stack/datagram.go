@@ -186,3 +186,10 @@ func (c *Conn) SetDSCP(dscp uint8) error {
 	c.core.SetDSCP(dscp)
 	return nil
 }
+
+// SetHoldTimeWait changes [Options.HoldTimeWait].
+func (c *Conn) SetHoldTimeWait(hold bool) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.core.SetHoldTimeWait(hold)
+}

@@ -277,6 +277,17 @@ func TestListenersShareAPortOnlyWithOtherCodes(t *testing.T) {
 	equal(t, "the first listener's pending", s.listener.Info().Pending, 0)
 }
 
+func TestAListenerForIPv6OnlyLeavesIPv4Alone(t *testing.T) {
+	s := listening(t, stack.ListenConfig{})
+	config := stack.ListenConfig{Local: netip.MustParseAddrPort("[::]:5001"), Services: []wire.ServiceCode{service, 8}, IPv6Only: true}
+	must(s.stack.Listen(config))
+	if _, err := s.stack.Listen(config); !errors.Is(err, stack.ErrAddrInUse) {
+		t.Errorf("a second one: %v", err)
+	}
+	s.inject(wire.Packet{Type: wire.Request, Seq: 1, Service: 8})
+	s.expectReset(wire.ResetBadServiceCode)
+}
+
 func TestLimitsRefuseARequestAndAreCounted(t *testing.T) {
 	for reason, c := range map[string]struct {
 		stack   stack.Config

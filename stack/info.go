@@ -68,6 +68,7 @@ type ConnInfo struct {
 type ListenerInfo struct {
 	State       State
 	Local, From netip.AddrPort
+	IPv6Only    bool
 	Services    []wire.ServiceCode
 	Encaps      []wire.Encap
 	// LocalUDPPort is the one that invitations leave from.
@@ -110,7 +111,7 @@ func (l *Listener) Info() ListenerInfo {
 		state = StateListen1
 	}
 	return ListenerInfo{
-		State: state, Local: l.local, From: l.from, LocalUDPPort: l.invitation.route.Local.Port(),
+		State: state, Local: l.local, From: l.from, IPv6Only: l.ipv6Only, LocalUDPPort: l.invitation.route.Local.Port(),
 		Services: slices.Clone(l.services), Encaps: slices.Clone(l.encaps), Pending: len(l.pending), Backlog: l.backlog,
 	}
 }

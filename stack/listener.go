@@ -22,6 +22,7 @@ const (
 type Listener struct {
 	stack    *Stack
 	local    netip.AddrPort
+	ipv6Only bool
 	from     netip.AddrPort
 	services []wire.ServiceCode
 	encaps   []wire.Encap
@@ -66,7 +67,7 @@ func (s *Stack) newListener(cfg *ListenConfig) (*Listener, error) {
 	l := &Listener{
 		stack: s, local: plain(cfg.Local), from: netip.AddrPortFrom(cfg.From.Addr().Unmap(), cfg.From.Port()),
 		services: slices.Clone(cfg.Services), encaps: slices.Clone(cfg.Encaps),
-		backlog: cmp.Or(cfg.Backlog, defaultBacklog), settings: settings,
+		backlog: cmp.Or(cfg.Backlog, defaultBacklog), settings: settings, ipv6Only: cfg.IPv6Only,
 	}
 	l.arrived.L = &l.mu
 	if len(l.services) == 0 {
@@ -90,6 +91,8 @@ func (l *Listener) check() error {
 		return invalid("the backlog is negative")
 	case len(l.services) > maxServices:
 		return invalid("a listener takes at most %d Service Codes", maxServices)
+	case l.ipv6Only && l.local.Addr().Is4():
+		return invalid("a listener for IPv6 only cannot have the address %s", l.local.Addr())
 	case l.local.Addr().IsMulticast():
 		return invalid("DCCP is unicast, and %s is not", l.local.Addr())
 	case fullySpecified && (!l.from.IsValid() || l.from.Addr().IsUnspecified() || l.from.Port() == 0):

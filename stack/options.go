@@ -92,6 +92,8 @@ type ListenConfig struct {
 	// Local is the address and DCCP port. No address, or ::, stands for all of
 	// both families, and 0.0.0.0 for all of IPv4. Port 0 picks a free one.
 	Local netip.AddrPort
+	// IPv6Only leaves IPv4 to other listeners, as IPV6_V6ONLY does.
+	IPv6Only bool
 	// Services are the codes to accept; empty means code 0 alone. Other
 	// listeners may share the port with other codes.
 	Services []wire.ServiceCode

@@ -62,7 +62,7 @@ func (c *Conn) drained() bool {
 }
 
 func (c *Conn) closingState() State {
-	if c.server && !c.cfg.HoldTimeWait {
+	if c.server && !c.app.holdTimeWait {
 		return CloseReq
 	}
 	return Closing

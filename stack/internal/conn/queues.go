@@ -40,12 +40,13 @@ type application struct {
 	// takes no more data.
 	closed, peerClosed bool
 	coverageRefused    bool
+	holdTimeWait       bool
 	// mayExpire is set if a queued datagram may have a deadline.
 	mayExpire bool
 }
 
 func (a *application) init(s *Settings) {
-	a.limit, a.policy, a.dscp = int32(s.SendQueue), s.QueuePolicy, s.DSCP
+	a.limit, a.policy, a.dscp, a.holdTimeWait = int32(s.SendQueue), s.QueuePolicy, s.DSCP, s.HoldTimeWait
 }
 
 // SetQueue changes the send queue's length and policy.
@@ -56,6 +57,9 @@ func (c *Conn) SetQueue(length int, policy QueuePolicy) {
 
 // SetDSCP changes the code point of the packets to come.
 func (c *Conn) SetDSCP(dscp uint8) { c.app.dscp = dscp }
+
+// SetHoldTimeWait changes how a server will close.
+func (c *Conn) SetHoldTimeWait(hold bool) { c.app.holdTimeWait = hold }
 
 // HandshakeData returns what the peer's Request or Response carried.
 func (c *Conn) HandshakeData() []byte { return c.app.handshakeData }
