@@ -6,6 +6,7 @@ import (
 	"errors"
 	"net/netip"
 	"slices"
+	"syscall"
 	"time"
 
 	"github.com/dccptun/dccptun/internal/socket"
@@ -29,7 +30,8 @@ func (c *session) connect() error {
 		return err
 	}
 	// A client may write its request and its datagrams, and leave.
-	ctx, done := c.untilHangup(func() bool { return c.sock.hungUp() && !c.hasWritten() })
+	stillWanted := func() bool { return !request.Paused && c.hasWritten() }
+	ctx, done := c.untilHangup(func() bool { return c.sock.hungUp() && !stillWanted() })
 	conn, err := c.dial(ctx, request)
 	if err != nil && ctx.Err() != nil {
 		err = whyEnded(ctx)
@@ -38,7 +40,7 @@ func (c *session) connect() error {
 	if err != nil {
 		return err
 	}
-	if err = c.handOver(conn, request.FD, &request.Options, c.hasWritten); err != nil {
+	if err = c.handOver(conn, request, &request.Options, stillWanted); err != nil {
 		conn.Abort()
 	}
 	return err
@@ -75,6 +77,9 @@ func (c *session) dial(ctx context.Context, r *socket.Request) (*stack.Conn, err
 	if config.Local = local; local.Addr().IsUnspecified() {
 		config.Local = netip.AddrPortFrom(netip.Addr{}, local.Port())
 	}
+	s.binding.Lock()
+	s.unbindAbandoned(peers[0].Port())
+	s.binding.Unlock()
 	var attempts []attempt
 	for _, peer := range peers {
 		for _, encap := range encaps {
@@ -151,9 +156,29 @@ func (s *Server) race(ctx context.Context, attempts []attempt) (*stack.Conn, err
 		}
 	}
 	if best.conn == nil {
-		return nil, s.explain(best.err, best.attempt)
+		failure := s.explain(best.err, best.attempt)
+		if failure.Code == socket.Unreachable {
+			failure.Unreachable = obstacle(best.err)
+		}
+		return nil, failure
 	}
 	return best.conn, nil
+}
+
+func obstacle(err error) socket.Obstacle {
+	var kind stack.PathErrorKind
+	if icmp, ok := errors.AsType[*stack.UnreachableError](err); ok {
+		kind = icmp.Kind
+	}
+	switch {
+	case kind == stack.NetUnreachable, errors.Is(err, syscall.ENETUNREACH):
+		return socket.NoNetwork
+	case kind == stack.ProtocolUnreachable:
+		return socket.NoProtocol
+	case kind == stack.PortUnreachable:
+		return socket.NoPort
+	}
+	return socket.NoHost
 }
 
 // The ranks of outcomes, by how much each is worth to the user.

@@ -111,3 +111,48 @@ func TestTheApplicationMayBringItsOwnDescriptor(t *testing.T) {
 	client.write(datagram("on the wrong socket"))
 	client.expectEnd("bad_frame")
 }
+
+func TestAPausedConnectionMovesNothingUntilItIsStarted(t *testing.T) {
+	a, b := proxytest.Pair(t)
+	client, server := connected(t, a, b, `,"fd":true,"paused":true`, "")
+	messages := client.descriptor()
+	send(t, messages, "held")
+	client.write(frame(1, 0, `{"op":"info"}`))
+	client.expectEvent("reply", "")
+	if sent := onlyConn(t, a).Sent; sent != 0 {
+		t.Errorf("%d datagrams were sent before start", sent)
+	}
+	client.write(frame(1, 0, `{"op":"start"}`))
+	server.expect("held")
+	refused(t, a, `{"op":"connect","address":"192.0.2.2:5001","paused":true}`, "bad_request", `"fd":true`)
+}
+
+func TestAConnectionThatIsNeverStartedIsReset(t *testing.T) {
+	a, b := proxytest.Pair(t)
+	client, server := connected(t, a, b, `,"fd":true,"paused":true`, "")
+	send(t, client.descriptor(), "never sent")
+	must(t, client.Close())
+	server.expectEnd("reset")
+}
+
+func TestClosingCanBeMadeToReset(t *testing.T) {
+	a, b := proxytest.Pair(t)
+	client, server := connected(t, a, b, `,"fd":true`, "")
+	client.write(frame(1, 0, `{"op":"set","abort_on_close":true}`))
+	client.expectEvent("reply", "")
+	must(t, client.descriptor().Close())
+	server.expectEnd("reset")
+}
+
+func TestACheckFindsAnyListenerAndOpensNone(t *testing.T) {
+	a, _ := proxytest.Pair(t)
+	ask(t, a, `{"op":"listen","address":"0.0.0.0:5001","services":[42]}`)
+	refused(t, a, `{"op":"listen","address":":5001","check":true}`, "address_in_use", "5001")
+	refused(t, a, `{"op":"listen","address":"192.0.2.9:5002","check":true}`, "address_not_available", "192.0.2.9")
+	ask(t, a, `{"op":"listen","address":"[::]:5001","check":true,"ipv6_only":true}`)
+	free := ask(t, a, `{"op":"listen","address":"0.0.0.0:0","check":true}`).reply["local"]
+	if n := len(a.Stack.Listeners()); n != 1 {
+		t.Errorf("%d listeners after checks", n)
+	}
+	ask(t, a, `{"op":"listen","address":%q}`, free).reply.has(t, object{"local": free})
+}

@@ -43,6 +43,9 @@ func (c *session) listen() error {
 	if err != nil {
 		return err
 	}
+	if request.Check {
+		return c.checkPort(&config)
+	}
 	release, err := c.server.exposePort(&config, request.LocalUDPPort)
 	if err != nil {
 		return err
@@ -88,7 +91,7 @@ func (c *session) listenConfig(ctx context.Context, r *socket.Request) (config s
 	ctx, cancel := context.WithTimeout(ctx, defaultTimeout)
 	defer cancel()
 	s := c.server
-	config = stack.ListenConfig{Backlog: r.Backlog, NoInvitation: r.NoInvitation || s.config.NoInvitation}
+	config = stack.ListenConfig{Backlog: r.Backlog, IPv6Only: r.IPv6Only, NoInvitation: r.NoInvitation || s.config.NoInvitation}
 	for _, service := range r.Services {
 		if code := wire.ServiceCode(service); !slices.Contains(config.Services, code) {
 			config.Services = append(config.Services, code)
@@ -111,7 +114,7 @@ func (c *session) listenConfig(ctx context.Context, r *socket.Request) (config s
 		return config, socket.Errorf(socket.BadRequest, "invite_interval needs from, and must be between a second and a year")
 	}
 	switch {
-	case r.From == "" && r.LocalUDPPort != 0:
+	case r.From == "" && (r.LocalUDPPort != 0 || r.Check):
 		return config, nil
 	case r.From == "":
 		return config, s.checkReachable(config.Encaps)
@@ -181,12 +184,7 @@ func (c *session) bind(config stack.ListenConfig, options *socket.Options) (*lis
 	s := c.server
 	s.binding.Lock()
 	defer s.binding.Unlock()
-	// A program that closes a listener and opens it again must not race with us.
-	for _, l := range s.listeners {
-		if l.local.Port() == config.Local.Port() && l.sock.hungUp() {
-			s.unbind(l)
-		}
-	}
+	s.unbindAbandoned(config.Local.Port())
 	if !c.user.privileged && c.shadowsAnother(&config) {
 		return nil, socket.Errorf(socket.AddressInUse, "another user listens on port %d for that Service Code; "+
 			"use another port or code", config.Local.Port())
@@ -204,6 +202,16 @@ func (c *session) bind(config stack.ListenConfig, options *socket.Options) (*lis
 	return l, nil
 }
 
+// unbindAbandoned keeps a program that closes a listener and then uses its port
+// from racing with us. The caller holds binding.
+func (s *Server) unbindAbandoned(port uint16) {
+	for _, l := range s.listeners {
+		if l.local.Port() == port && l.sock.hungUp() {
+			s.unbind(l)
+		}
+	}
+}
+
 func (s *Server) unbind(l *listener) {
 	if s.listeners[l.token] != nil {
 		delete(s.listeners, l.token)
@@ -215,9 +223,7 @@ func (s *Server) unbind(l *listener) {
 // not this user's. The stack allows that, and lets the more specific one win.
 func (c *session) shadowsAnother(config *stack.ListenConfig) bool {
 	overlaps := func(other stack.ListenerInfo) bool {
-		a, b := config.Local.Addr(), other.Local.Addr()
-		apart := a.IsValid() && b.IsValid() && !a.IsUnspecified() && !b.IsUnspecified() && a != b ||
-			config.From.IsValid() && other.From.IsValid() && config.From != other.From
+		apart := !shareAnAddress(config, &other) || config.From.IsValid() && other.From.IsValid() && config.From != other.From
 		return config.Local.Port() == other.Local.Port() && !apart &&
 			slices.ContainsFunc(other.Services, func(code wire.ServiceCode) bool { return slices.Contains(config.Services, code) })
 	}
@@ -256,7 +262,7 @@ func (c *session) accept() error {
 	if err != nil {
 		return err
 	}
-	if err = c.handOver(conn, request.FD, &l.options, func() bool { return false }); err == nil {
+	if err = c.handOver(conn, request, &l.options, func() bool { return false }); err == nil {
 		conn = nil
 	}
 	l.turn <- conn

@@ -29,6 +29,9 @@ func (c *session) decodeRequest() (*socket.Request, error) {
 	if c.attached != nil && !r.FD {
 		return nil, socket.Errorf(socket.BadRequest, `a descriptor came with the request; add "fd":true to use it`)
 	}
+	if r.Paused && !r.FD {
+		return nil, socket.Errorf(socket.BadRequest, `paused is for descriptor mode; add "fd":true`)
+	}
 	if r.Service != nil {
 		r.Services = append(socket.List[socket.Service]{*r.Service}, r.Services...)
 	}

@@ -22,6 +22,8 @@ type relayEnds struct {
 	stream, messages *endpoint
 	// rest is what was read from the stream along with the request.
 	rest []byte
+	// paused keeps us off messages until the start command.
+	paused bool
 }
 
 // relay joins a DCCP connection to an application. It has one goroutine for each
@@ -42,6 +44,11 @@ type relay struct {
 	queue  int
 	policy stack.QueuePolicy
 
+	// started is closed by start, which may be called at any time.
+	started      chan struct{}
+	start        func()
+	abortOnClose atomic.Bool
+
 	// ending is set once no more is taken from the application.
 	ending atomic.Pointer[ending]
 }
@@ -51,10 +58,10 @@ type ending struct{ failure *socket.Error }
 
 // handOver replies with a connection and starts its relay. If the client has hung
 // up, that is an error unless stillWanted holds. After an error conn is untouched.
-func (c *session) handOver(conn *stack.Conn, descriptor bool, options *socket.Options, stillWanted func() bool) (err error) {
-	ends := relayEnds{stream: c.sock, messages: c.attached, rest: c.rest}
+func (c *session) handOver(conn *stack.Conn, request *socket.Request, options *socket.Options, stillWanted func() bool) (err error) {
+	ends := relayEnds{stream: c.sock, messages: c.attached, rest: c.rest, paused: request.Paused}
 	var theirs *os.File
-	if descriptor && c.attached == nil {
+	if request.FD && c.attached == nil {
 		if ends.messages, theirs, err = newPair(); err != nil {
 			return err
 		}
@@ -84,6 +91,10 @@ func (s *Server) startRelay(conn *stack.Conn, owner *account, ends relayEnds, op
 		server: s, conn: conn, owner: owner, ends: ends,
 		reportMaxDatagram: options.ReportMaxDatagram, queue: options.SendQueue,
 	}
+	if r.start = func() {}; ends.paused {
+		r.started = make(chan struct{})
+		r.start = sync.OnceFunc(func() { close(r.started) })
+	}
 	r.policy, _ = queuePolicy(options.QueuePolicy) // checked with the request
 	r.lifetime.Store(int64(options.Lifetime.Duration()))
 	data := cmp.Or(ends.messages, ends.stream)
@@ -100,7 +111,10 @@ func (r *relay) run() {
 	var commands sync.WaitGroup
 	separate := r.events != r.out
 	if separate {
-		commands.Go(newIntake(r, r.ends.stream).run)
+		commands.Go(r.readCommands)
+	}
+	if r.ends.paused {
+		<-r.started
 	}
 	r.conn.Notify(r.notify)
 	r.notify()
@@ -108,6 +122,10 @@ func (r *relay) run() {
 	r.in.run()
 	r.end(nil)
 	failure := r.ending.Load().failure
+	if failure == nil && r.abortOnClose.Load() && r.in.sock.hungUp() {
+		failure = errAborted
+		r.conn.Abort()
+	}
 	if failure == nil {
 		r.out.deliverBacklog() // which Close would discard
 	}
@@ -127,6 +145,23 @@ func (r *relay) run() {
 	r.server.refund(r.owner, r.conn)
 }
 
+var errAborted = socket.Errorf(socket.Reset, "connection reset at the application's request")
+
+// readCommands serves the stream in descriptor mode. A connection that is still
+// paused at its end can never be started, and is reset.
+func (r *relay) readCommands() {
+	newIntake(r, r.ends.stream).run()
+	if !r.ends.paused {
+		return
+	}
+	select {
+	case <-r.started:
+	default:
+		r.conn.Abort()
+		r.end(errAborted)
+	}
+}
+
 // notify runs on the stack's goroutines, and never blocks.
 func (r *relay) notify() {
 	r.out.kick()
@@ -142,6 +177,7 @@ func (r *relay) end(cause *socket.Error) {
 	if r.ending.CompareAndSwap(nil, &ending{cause}) {
 		r.in.sock.stopReading()
 		r.in.sock.interrupt()
+		r.start()
 	}
 }
 
@@ -177,15 +213,18 @@ func (r *relay) command(body []byte) (last bool) {
 		r.end(nil)
 		return true
 	case op == socket.OpAbort:
-		r.end(socket.Errorf(socket.Reset, "connection reset at the application's request"))
+		r.end(errAborted)
 		r.conn.Abort()
 		return true
+	case op == socket.OpStart:
+		r.start()
+		return false
 	case op == socket.OpInfo:
 		answer.Info = new(connInfo(new(r.conn.Info())))
 	case op == socket.OpSet:
 		err = r.set(&command)
 	default:
-		err = socket.Errorf(socket.UnknownOp, "unknown op %.40q in a frame; use close, abort, set or info", command.Op)
+		err = socket.Errorf(socket.UnknownOp, "unknown op %.40q in a frame; use close, abort, set, info or start", command.Op)
 	}
 	if answer.ID = command.ID; err != nil {
 		answer.Error = r.server.explain(err, attempt{})
@@ -211,6 +250,12 @@ func (r *relay) set(command *socket.Command) error {
 		r.queue, r.policy = queue, policy
 		err = r.conn.SetQueue(queue, policy)
 		r.in.offerAgain()
+	}
+	if err == nil && command.HoldTimeWait != nil {
+		r.conn.SetHoldTimeWait(*command.HoldTimeWait)
+	}
+	if err == nil && command.AbortOnClose != nil {
+		r.abortOnClose.Store(*command.AbortOnClose)
 	}
 	if err == nil && command.Lifetime != nil {
 		r.lifetime.Store(int64(lifetime.Duration()))

@@ -38,6 +38,37 @@ type session struct {
 	relayed bool
 }
 
+// Dial returns a Unix connection to the server from within its own process, for
+// which it needs no socket in the file system.
+func (s *Server) Dial() (*socket.Session, error) {
+	fds, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return nil, err
+	}
+	client, clientErr := unixConn(fds[0])
+	served, servedErr := unixConn(fds[1])
+	if servedErr == nil {
+		s.admit(served)
+	} else if clientErr == nil {
+		_ = client.Close()
+	}
+	if err := first(clientErr, servedErr); err != nil {
+		return nil, err
+	}
+	return &socket.Session{UnixConn: client, Path: "this process"}, nil
+}
+
+// unixConn takes fd over.
+func unixConn(fd int) (*net.UnixConn, error) {
+	file := os.NewFile(uintptr(fd), "socket")
+	defer file.Close()
+	conn, err := net.FileConn(file)
+	if err != nil {
+		return nil, err
+	}
+	return conn.(*net.UnixConn), nil
+}
+
 func (s *Server) newSession(conn *net.UnixConn) (*session, error) {
 	u, err := s.userOf(conn)
 	if err != nil {

@@ -59,7 +59,20 @@ type Error struct {
 	Message string `json:"message"`
 	// ResetCode is set if a DCCP-Reset was the cause.
 	ResetCode *wire.ResetCode `json:"reset_code,omitempty"`
+	// Unreachable says what could not be reached, if that is the code of a failed connect.
+	Unreachable Obstacle `json:"unreachable,omitempty"`
 }
+
+// Obstacle is the part of the way to a peer that could not be reached.
+type Obstacle string
+
+// The obstacles.
+const (
+	NoNetwork  Obstacle = "network"
+	NoHost     Obstacle = "host"
+	NoProtocol Obstacle = "protocol"
+	NoPort     Obstacle = "port"
+)
 
 // Errorf makes an [Error].
 func Errorf(code Code, format string, args ...any) *Error {

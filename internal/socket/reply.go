@@ -33,7 +33,7 @@ type ConnReply struct {
 type ListenReply struct {
 	Result
 	Local    string `json:"local"`
-	Listener string `json:"listener"`
+	Listener string `json:"listener,omitempty"`
 }
 
 // StatusReply answers status.

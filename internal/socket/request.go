@@ -39,6 +39,12 @@ type Request struct {
 	Timeout  Seconds       `json:"timeout,omitempty"`
 	Backlog  int           `json:"backlog,omitempty"`
 
+	// Paused keeps the daemon off the descriptor until [OpStart].
+	Paused bool `json:"paused,omitempty"`
+	// Check makes listen say whether the port is free, and open nothing.
+	Check    bool `json:"check,omitempty"`
+	IPv6Only bool `json:"ipv6_only,omitempty"`
+
 	Encap        List[string] `json:"encap,omitempty"`
 	UDPPort      uint16       `json:"udp_port,omitempty"`
 	LocalUDPPort uint16       `json:"local_udp_port,omitempty"`
@@ -92,6 +98,7 @@ const (
 	OpAbort = "abort"
 	OpSet   = "set"
 	OpInfo  = "info"
+	OpStart = "start"
 )
 
 // Command is the body of a [KindJSON] frame from the application.
@@ -105,6 +112,9 @@ type Command struct {
 	QueuePolicy *string  `json:"queue_policy,omitempty"`
 	Lifetime    *Seconds `json:"lifetime,omitempty"`
 	DSCP        *uint8   `json:"dscp,omitempty"`
+
+	HoldTimeWait *bool `json:"hold_timewait,omitempty"`
+	AbortOnClose *bool `json:"abort_on_close,omitempty"`
 }
 
 // Decode reads a JSON object into v. Unknown fields are ignored, so that an
