@@ -1,0 +1,161 @@
+package exec
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/netip"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"github.com/dccptun/dccptun/internal/exec/sockets"
+	"github.com/dccptun/dccptun/internal/proxy"
+	"github.com/dccptun/dccptun/internal/socket"
+	"github.com/dccptun/dccptun/internal/udplink"
+	"github.com/dccptun/dccptun/stack"
+	"github.com/dccptun/dccptun/stack/wire"
+)
+
+const (
+	// standardUDPPort is RFC 6773's.
+	standardUDPPort = 6511
+	statusTimeout   = 10 * time.Second
+
+	// After the program, the front waits while datagrams leave at least every
+	// sendPatience, and the supervisor waits closePatience for peers to confirm the end.
+	sendPatience  = 3 * time.Second
+	closePatience = time.Second
+)
+
+// backend serves the program's sockets: a daemon, or else a stack of our own.
+type backend struct {
+	sockets.Config
+	stack *stack.Stack // nil with a daemon
+}
+
+func findBackend(c *Config) (*backend, error) {
+	b := new(backend)
+	ctx, cancel := context.WithTimeout(context.Background(), statusTimeout)
+	defer cancel()
+	var status socket.StatusReply
+	session, err := socket.Call(ctx, c.Socket, socket.Request{Op: socket.OpStatus}, &status)
+	overUDP := c.Uses(wire.EncapUDP) || c.Uses(wire.EncapNAT) || c.UDPPort != 0 || c.LocalUDPPort != 0
+	absent := errors.Is(err, &socket.Error{Code: socket.NoDaemon}) || errors.Is(err, &socket.Error{Code: socket.PermissionDenied})
+	switch {
+	case err == nil:
+		_ = session.Close()
+		b.CCIDs, b.Dial = status.CCIDs, dialer(session.Path)
+	case absent && (overUDP || slices.Contains(c.Encaps, "auto")):
+		if err := b.startStack(); err != nil {
+			return nil, err
+		}
+		overUDP = true
+	case absent:
+		return nil, fmt.Errorf("%w; or add --encap udp, which needs no daemon", err)
+	case ctx.Err() != nil:
+		return nil, fmt.Errorf("the daemon has not answered for %v; see its log", statusTimeout)
+	default:
+		return nil, err
+	}
+	b.prepareRequests(c, overUDP, &status.Status)
+	return b, nil
+}
+
+// dialer holds on to the daemon's path, though we change directory.
+func dialer(path string) func(context.Context) (*socket.Session, error) {
+	if absolute, err := filepath.Abs(path); err == nil && path[0] != '@' {
+		path = absolute
+	}
+	return func(ctx context.Context) (*socket.Session, error) { return socket.Dial(ctx, path) }
+}
+
+func (b *backend) prepareRequests(c *Config, overUDP bool, daemon *socket.Status) {
+	base := socket.Request{Encap: c.Encaps, LocalUDPPort: c.LocalUDPPort}
+	base.KeepAlive = socket.Seconds(c.KeepAlive.Seconds())
+	for _, id := range c.CCIDs {
+		base.CCID = append(base.CCID, int(id))
+	}
+	for _, code := range c.Services {
+		base.Services = append(base.Services, socket.Service(code))
+	}
+	b.Connect, b.Listen = base, base
+	b.Connect.UDPPort = c.UDPPort
+	// A server opens the port that the same flags would make a client send to.
+	b.Listen.LocalUDPPort = cmp.Or(c.LocalUDPPort, c.UDPPort)
+	if overUDP && b.Listen.LocalUDPPort == 0 && daemon.UDPPort == 0 {
+		b.Listen.LocalUDPPort = standardUDPPort
+	}
+}
+
+// startStack opens no port: each listener and each client brings its own.
+func (b *backend) startStack() (err error) {
+	log := slog.New(slog.DiscardHandler) // standard error is the program's
+	links := map[wire.Encap]*udplink.Link{}
+	var all []stack.Link
+	for _, encap := range []wire.Encap{wire.EncapUDP, wire.EncapNAT} {
+		if links[encap], err = udplink.Open(udplink.Config{Encap: encap, Log: log}); err != nil {
+			return err
+		}
+		all = append(all, links[encap])
+	}
+	if b.stack, err = stack.New(stack.Config{Links: all}); err != nil {
+		return err
+	}
+	server := proxy.New(proxy.Config{Stack: b.stack, NoTUN: true, UDPLinks: links, IsLocal: canBind})
+	b.Dial = func(context.Context) (*socket.Session, error) { return server.Dial() }
+	for _, id := range stack.CCIDs() {
+		b.CCIDs = append(b.CCIDs, int(id))
+	}
+	return nil
+}
+
+func canBind(addr netip.Addr) bool {
+	probe, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(addr, 0)))
+	return err == nil && probe.Close() == nil
+}
+
+// finish returns once nothing that the program wrote depends on this process. A
+// silent peer can make that take minutes, so it calls leave when progress stops.
+func (b *backend) finish(connecting func() bool, leave func()) {
+	var sent uint64
+	progressed, sending := time.Now(), time.Now()
+	for pause := time.Millisecond / 2; ; pause = min(2*pause, 100*time.Millisecond) {
+		unsent := connecting()
+		open, closing, total := b.survey()
+		if total != sent {
+			sent, progressed = total, time.Now()
+		}
+		switch {
+		case unsent || open:
+			sending = time.Now()
+		case !closing || time.Since(sending) > closePatience:
+			return
+		}
+		if time.Since(progressed) > sendPatience {
+			leave()
+		}
+		time.Sleep(pause)
+	}
+}
+
+// survey reports on our own stack: whether connections are open or closing, and
+// how many datagrams they have sent.
+func (b *backend) survey() (open, closing bool, sent uint64) {
+	if b.stack == nil {
+		return false, false, 0
+	}
+	for _, conn := range b.stack.Conns() {
+		switch sent += conn.Sent; conn.State {
+		case stack.StateOpen, stack.StatePartOpen:
+			open = true
+		case stack.StateTimeWait:
+		default:
+			closing = true
+		}
+	}
+	return open, closing, sent
+}

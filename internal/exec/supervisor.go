@@ -1,0 +1,162 @@
+package exec
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"os/exec"
+	"os/signal"
+	"sync"
+	"sync/atomic"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/dccptun/dccptun/internal/exec/seccomp"
+	"github.com/dccptun/dccptun/internal/exec/sockets"
+)
+
+// supervisor is the parent of the program, and of its descendants once orphaned.
+type supervisor struct {
+	line    *line
+	front   *os.Process
+	backend *backend
+	table   *sockets.Table
+	program *os.Process
+	stopped atomic.Bool
+}
+
+func supervise(c *Config, l *line) {
+	// Signals meant for the program reach it without our help.
+	unheard := make(chan os.Signal, 1)
+	catchUnlessIgnored(unheard)
+	_ = os.WriteFile("/proc/self/comm", []byte("dccp-supervisor"), 0) // only for ps
+	s := &supervisor{line: l}
+	s.front, _ = os.FindProcess(os.Getppid()) // never fails on Linux
+	if status, err := s.start(c); err != nil {
+		s.warn(err.Error())
+		l.send(message{Ended: new(unix.WaitStatus(status << 8))})
+		return
+	}
+	signal.Notify(unheard, forwarded()...)
+	s.stepAside()
+	l.send(message{Started: s.program.Pid})
+	go s.passSignalsOn()
+
+	leave := sync.OnceFunc(func() { l.send(message{Leave: true}) })
+	s.reap(leave)
+	s.backend.finish(s.table.Connecting, leave)
+}
+
+func (s *supervisor) warn(text string) { s.line.send(message{Warning: text}) }
+
+func (s *supervisor) start(c *Config) (status int, err error) {
+	path, err := exec.LookPath(c.Args[0])
+	if err != nil && !errors.Is(err, exec.ErrDot) {
+		return cannotRun(c.Args[0], err)
+	}
+	if self, _ := os.Readlink("/proc/self"); self != fmt.Sprint(os.Getpid()) {
+		return statusFailure, errors.New("/proc is not that of our PID namespace, and exec needs it; mount one, as `unshare --mount-proc` does")
+	}
+	if s.backend, err = findBackend(c); err != nil {
+		return statusFailure, err
+	}
+	s.backend.Warn = s.warn
+	if s.table, err = sockets.New(s.backend.Config); err == nil {
+		err = unix.Prctl(unix.PR_SET_CHILD_SUBREAPER, 1, 0, 0, 0)
+	}
+	if err != nil {
+		return statusFailure, err
+	}
+	listener, err := seccomp.Confine(sockets.Rules(c.CheckAllWrites), func() (err error) {
+		s.program, err = os.StartProcess(path, c.Args, &os.ProcAttr{Files: []*os.File{os.Stdin, os.Stdout, os.Stderr}})
+		return err
+	})
+	switch {
+	case listener == nil:
+		return statusFailure, err
+	case err != nil:
+		return cannotRun(c.Args[0], err)
+	}
+	go func() {
+		if err := s.table.Serve(listener); err != nil {
+			s.warn(fmt.Sprint("cannot receive the program's calls: ", err))
+			os.Exit(statusFailure) // so that they fail, and do not hang
+		}
+	}()
+	return 0, nil
+}
+
+func cannotRun(name string, err error) (int, error) {
+	if errors.Is(err, exec.ErrNotFound) {
+		return statusNotFound, fmt.Errorf("cannot run %q: it is not on PATH; check the name, or give its path", name)
+	}
+	status := statusNotExecutable
+	if errors.Is(err, fs.ErrNotExist) {
+		status = statusNotFound
+	}
+	if errno, ok := errors.AsType[unix.Errno](err); ok {
+		err = errno
+	}
+	return status, fmt.Errorf("cannot run %q: %w", name, err)
+}
+
+// stepAside leaves the program's process group, files and directory to it.
+func (s *supervisor) stepAside() {
+	// The group of a session's leader is orphaned, which makes Linux ignore Ctrl-Z.
+	// It stays so only if the program's parent is in another session.
+	if session, _ := unix.Getsid(0); session == s.front.Pid {
+		_, _ = unix.Setsid()
+	} else {
+		_ = unix.Setpgid(0, 0)
+	}
+	letGoOfFiles(false)
+	_ = os.Chdir("/")
+}
+
+func (s *supervisor) passSignalsOn() {
+	for m, ok := s.line.receive(); ok; m, ok = s.line.receive() {
+		// The SIGCONT may be our own.
+		if m.Signal != unix.SIGCONT || s.stopped.Load() {
+			_ = s.program.Signal(m.Signal)
+		}
+	}
+	// If the program still runs, SIGKILL has ended the front, and was meant for it.
+	_ = s.program.Kill()
+}
+
+// reap returns when no descendant is left. It calls leave if some outlive the program.
+func (s *supervisor) reap(leave func()) {
+	for flags := unix.WALL | unix.WUNTRACED | unix.WCONTINUED; ; {
+		var status unix.WaitStatus
+		pid, err := unix.Wait4(-1, &status, flags, nil)
+		switch {
+		case errors.Is(err, unix.ECHILD):
+			return
+		case pid == 0:
+			leave()
+			flags = unix.WALL
+		case pid != s.program.Pid || flags == unix.WALL:
+		case status.Stopped():
+			s.mirrorStop(true)
+		case status.Continued():
+			s.mirrorStop(false)
+		default:
+			s.mirrorStop(false)
+			s.line.send(message{Ended: &status})
+			flags = unix.WALL | unix.WNOHANG
+		}
+	}
+}
+
+// mirrorStop stops and continues the front with the program, for a shell to see.
+func (s *supervisor) mirrorStop(stopped bool) {
+	if s.stopped.Swap(stopped) == stopped {
+		return
+	}
+	if stopped {
+		_ = s.front.Signal(unix.SIGSTOP)
+	} else {
+		_ = s.front.Signal(unix.SIGCONT)
+	}
+}
