@@ -185,8 +185,13 @@ func (s *sock) getDCCP(name, room int) ([]byte, error) {
 		value = intBytes(int(s.maxDatagram.Load()))
 	case name == optServerTimeWait:
 		value = intBytes(oneIf(o.holdTimeWait))
+	case (name == optSendCoverage || name == optMinCoverage) && s.sendCCID == 0:
+		value = intBytes(0) // nothing has been negotiated yet
 	case name == optSendCoverage:
-		value = intBytes(int(o.sendCoverage))
+		if err := s.fetchInfo(); err != nil {
+			return nil, err
+		}
+		value = intBytes(int(s.info.SendCoverage))
 	case name == optMinCoverage:
 		value = intBytes(int(o.minCoverage))
 	case name == optAvailableCCIDs:

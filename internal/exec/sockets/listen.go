@@ -142,7 +142,7 @@ func (t *Table) fetch(ctx context.Context, family int, token string) (arrival, e
 		s.release(broken, 0)
 		return arrival{}, errors.Join(err, unix.Close(near))
 	}
-	s.accepted, s.reported = true, true
+	s.accepted, s.reported, s.options.services = true, true, []socket.Service{socket.Service(reply.Service)}
 	s.establish(session, &reply)
 	return arrival{s, near}, nil
 }
@@ -150,7 +150,9 @@ func (t *Table) fetch(ctx context.Context, family int, token string) (arrival, e
 func (a arrival) inherit(o *options) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
+	chosen := a.options.services
 	a.options = o.clone()
+	a.options.services = chosen
 	a.applyOptions(a.near)
 	if a.options.abortOnClose {
 		a.command(socket.Command{Op: socket.OpSet, AbortOnClose: new(true)})
