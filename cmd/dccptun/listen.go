@@ -68,8 +68,12 @@ func (f *listenFlags) listen(ctx context.Context, socket, text string) (*client.
 	if err = errors.Join(err, f.check()); err != nil {
 		return nil, misuse{err}
 	}
-	if err := f.meet.side(socket, &f.Transport).Prepare(ctx, &f.Transport, true); err != nil {
+	side := f.meet.side(socket, &f.Transport)
+	if err := side.Prepare(ctx, &f.Transport, true); err != nil {
 		return nil, err
+	}
+	if f.from == "" && f.LocalUDPPort == 0 && len(f.Encaps) == 0 {
+		side.WarnIfUnreachable(ctx)
 	}
 	return f.config(socket).Listen(ctx, local)
 }

@@ -94,7 +94,8 @@ otherwise the one hashed from the Service Code.`,
 	cmd.Flags().StringSliceVar(&d.Formats, "format", nil, "media `FORMAT`s; for RTP, payload types")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		side := f.side(cmd)
-		d.Service, d.Setup, d.Attributes = f.Service(), cmp.Or(f.setup, sdp.Passive), f.attributes
+		d.Service, d.Setup = f.Service(), cmp.Or(f.setup, sdp.Passive)
+		d.AddAttributes(f.attributes)
 		err := d.CompleteOffer(len(f.Services) > 0)
 		switch {
 		case len(f.Services) > 1 || len(f.Encaps) > 1:
@@ -138,7 +139,7 @@ them; by default they are chosen.`,
 		if err != nil {
 			return err
 		}
-		answer.Attributes = append(answer.Attributes, f.attributes...)
+		answer.AddAttributes(f.attributes)
 		return f.print(cmd.Context(), f.side(cmd), &answer, args[1:], offer.Host)
 	}
 	return cmd

@@ -86,7 +86,8 @@ func (s Side) Dial(ctx context.Context, a sdp.Agreement, dialer client.Dialer, a
 	}
 	conn, err = dialEach(ctx, dialer, join(host, port), a.Services)
 	if errors.Is(err, client.ErrTimeout) {
-		err = fmt.Errorf("%w. If the peer is behind a NAT, send it an answer (dccptun sdp answer), and give both files to both sides", err)
+		err = fmt.Errorf("no answer from %s. If the peer is running dccptun listen behind a NAT or firewall, it must invite this host: "+
+			"send it an answer (dccptun sdp answer), and give both files to both sides", join(host, port))
 	}
 	return conn, err
 }
@@ -122,18 +123,6 @@ func mayBeEarly(err error) bool {
 	return errors.Is(err, client.ErrTimeout) || errors.Is(err, client.ErrRefused) || errors.Is(err, &client.Error{Code: socket.Unreachable})
 }
 
-func explain(a sdp.Agreement, err error) string {
-	const running = "If the peer is running dccptun listen with both files, "
-	switch {
-	case errors.Is(err, client.ErrRefused):
-		return "Its host refuses. " + running + "it sees this host at another address than our description gives: make that again with --stun SERVER"
-	case a.Encap == wire.EncapRaw:
-		return running + "a NAT or firewall drops DCCP or its Listen packets, as most do, Linux's DCCP tracker among them: make a new offer with --encap udp --stun SERVER"
-	}
-	return running + "check that each side behind a NAT made its description with --stun. If so, a NAT picks random ports: " +
-		"make the passive side one with a public address or a forwarded UDP port, or use IPv6"
-}
-
 func dialEach(ctx context.Context, dialer client.Dialer, address string, services []wire.ServiceCode) (conn *client.Conn, err error) {
 	for _, dialer.Service = range services {
 		if conn, err = dialer.Dial(ctx, address); !errors.Is(err, client.ErrBadServiceCode) {
@@ -155,6 +144,7 @@ func (s Side) Listen(ctx context.Context, a sdp.Agreement, lc client.ListenConfi
 	if lc.LocalUDPPort, err = s.ownUDPPort(ctx, a.Encap, a.Server, true); err != nil {
 		return nil, err
 	}
+	chosen := len(lc.Services)
 	lc.Encap, lc.Services = a.Encap.String(), a.Services
 	keepMappings(a, &lc.Options)
 
@@ -171,8 +161,11 @@ func (s Side) Listen(ctx context.Context, a sdp.Agreement, lc client.ListenConfi
 	}
 	switch {
 	case lc.From != "", a.Client != nil && a.Client.Port != sdp.DiscardPort:
+		if chosen > 1 {
+			return nil, errors.New("an invitation names one Service Code: give --service once, or leave it to the descriptions")
+		}
 		return invitation.Listen(ctx, address.String())
-	case a.Client != nil && a.Encap != wire.EncapRaw:
+	case a.Client != nil && a.Encap != wire.EncapRaw && !hidden(a.Client, a.Server):
 		// Anyone must be admitted, yet Listens to the client's UDP port still open
 		// our NAT. They are worth trying, and no loss if they cannot be sent.
 		if inviter, err := invitation.Listen(ctx, address.String()); err == nil {

@@ -3,6 +3,7 @@ package sdp
 import (
 	"fmt"
 	"io"
+	"regexp"
 	"slices"
 	"strings"
 	"unicode"
@@ -13,6 +14,10 @@ import (
 
 // MaxSize is the most bytes that [Read] takes.
 const MaxSize = 64 << 10
+
+// joinedLine finds the start of a line that matters within another, after a space
+// or a written-out line break.
+var joinedLine = regexp.MustCompile(`(?i)( |\\[rn])(c=IN |a=(setup|connection|dccp[a-z-]+)[:=])`)
 
 // field is a line of the form "k=value".
 type field struct {
@@ -43,6 +48,9 @@ func readFields(r io.Reader, file string) ([]field, error) {
 		if !ok {
 			return nil, at.errorf("%.40q is not a line of SDP, such as v=0; remove it, or join it to the line that it was wrapped from", line)
 		}
+		if kind != 's' && kind != 'i' && joinedLine.MatchString(value) {
+			return nil, at.errorf("several lines of SDP have been joined into this one; split it, or have it sent as a file")
+		}
 		fields = append(fields, field{at, kind, value})
 	}
 	if len(fields) == 0 {
@@ -63,14 +71,26 @@ func readText(r io.Reader, file string) (string, error) {
 	if err != nil {
 		return "", fmt.Errorf("cannot read %s: %w; save it as UTF-8", file, err)
 	}
-	return strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n", "\u00a0", " ", "\t", " ").Replace(text), nil
+	return strings.Map(plainRune, strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n").Replace(text)), nil
 }
 
-// isBlank takes in byte-order marks and zero-width spaces, and the ends of files
-// from DOS and C.
-func isBlank(c rune) bool {
-	return unicode.IsSpace(c) || unicode.Is(unicode.Cf, c) || c == 0x1a || c == 0
+// plainRune undoes typography, which would turn an attribute into an unknown one.
+func plainRune(c rune) rune {
+	switch {
+	case c == '\n', c == '\r', unicode.In(c, unicode.Zl, unicode.Zp):
+		return '\n'
+	case unicode.IsSpace(c):
+		return ' '
+	case unicode.Is(unicode.Dash, c):
+		return '-'
+	case unicode.Is(unicode.Cf, c): // byte-order marks, soft hyphens, zero-width spaces
+		return -1
+	}
+	return c
 }
+
+// isBlank takes in the ends of files from DOS and C.
+func isBlank(c rune) bool { return c == ' ' || c == 0x1a || c == 0 }
 
 func splitField(line string) (kind byte, value string, ok bool) {
 	name, value, ok := strings.Cut(line, "=")

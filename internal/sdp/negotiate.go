@@ -57,6 +57,20 @@ func (d *Description) checkPayloadTypes() error {
 	return nil
 }
 
+// AddAttributes takes a user's attributes, with or without their "a=". A
+// direction replaces the one that the description has.
+func (d *Description) AddAttributes(attributes []string) {
+	isDirection := func(a string) bool { return answerDirections[strings.ToLower(a)] != "" }
+	for _, attribute := range attributes {
+		if attribute = strings.TrimPrefix(attribute, "a="); isDirection(attribute) {
+			d.Attributes = slices.DeleteFunc(d.Attributes, isDirection)
+		}
+		if !slices.Contains(d.Attributes, attribute) {
+			d.Attributes = append(d.Attributes, attribute)
+		}
+	}
+}
+
 // has reports whether an attribute begins with a word.
 func (d *Description) has(word string) bool {
 	return slices.ContainsFunc(d.Attributes, func(a string) bool { return strings.HasPrefix(strings.ToLower(a)+" ", word+" ") })

@@ -193,3 +193,16 @@ func TestNoTextCanAddALine(t *testing.T) {
 		}
 	}
 }
+
+func TestAUsersAttributesAreWrittenOnceAndTheirDirectionWins(t *testing.T) {
+	answer, err := mustRead(t, sample(t, "rfc5762-offer")+"a=sendrecv")[0].Answer("")
+	if err != nil {
+		t.Fatal(err)
+	}
+	answer.AddAttributes([]string{"a=recvonly", "rtcp-mux", "a=ptime:20"})
+	if got, want := strings.Join(answer.Attributes, ","), "rtcp-mux,rtpmap:99 h261/90000,recvonly,ptime:20"; got != want {
+		t.Errorf("got %s, want %s", got, want)
+	}
+	answer.AddAttributes([]string{"a=setup:passive"})
+	wantError(t, answer.Check(), "is written for you")
+}

@@ -181,6 +181,9 @@ func (r *sectionReader) readAttribute(f field) (err error) {
 		r.LocalUDPPort, err = parsePort(value)
 		meaning = r.LocalUDPPort
 	default:
+		if word, _, _ := strings.Cut(name, " "); slices.Contains(ownAttributes, word) {
+			return fmt.Errorf("a=%s needs a colon before its value", word)
+		}
 		r.keep(name, value)
 		return nil
 	}

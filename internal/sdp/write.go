@@ -81,7 +81,7 @@ func (d *Description) Check() error {
 	}
 	for _, attribute := range d.Attributes {
 		switch name, _ := splitAttribute(attribute); {
-		case !token.MatchString(name):
+		case !token.MatchString(name), joinedLine.MatchString(attribute):
 			return fmt.Errorf("%.40q is not an attribute: write NAME or NAME:VALUE", attribute)
 		case slices.Contains(ownAttributes, name):
 			return fmt.Errorf("a=%s is written for you: leave it out of the attributes", name)

@@ -197,6 +197,8 @@ func TestThePartialChecksumExtensionHeaderWorksInBothDirections(t *testing.T) {
 		h.send(zero, withPChecksum(toServer+"04 02 000000000103 0003 ????", "too little", 3))
 		h.send(zero, withPChecksum(toServer+"04 02 000000000104 0004 ????", "just enough", 4))
 		expect(t, conn, "just enough")
+		// Data Dropped has Drop Code 0 for the packet that had too little.
+		h.expect(right, toClient+".. 03"+anySeq+"0000 00000000010(?:3 (?:..)* 2803 80|4 (?:..)* 2804 0080) .*")
 		h.send(zero, strings.Replace(withPChecksum(toServer+"04 02 000000000105 0004 ????", "damaged", 4), "64616d", "64616e", 1))
 		daemon.awaitDrops("bad_checksum", 1)
 		h.send(zero, withPChecksum(toServer+"04 02 000000000106 0006 ????", "short", 5))
@@ -207,6 +209,40 @@ func TestThePartialChecksumExtensionHeaderWorksInBothDirections(t *testing.T) {
 		if covered := data[:int(data[4])*4+8]; checksum(covered) != 0 || !strings.HasSuffix(string(covered), "8 coverd") {
 			t.Errorf("PChecksum does not hold for the header and 8 bytes of %x", data)
 		}
+		// Coverage may not exceed the data, so a shorter datagram has UDP's checksum.
+		must(conn.Write([]byte("7 bytes")))
+		h.expect(right, toClient+"03 02"+anySeq+hex.EncodeToString([]byte("7 bytes")))
+	})
+}
+
+func TestDCCPNATSendsNoShortNumbersAndNoUnwantedExtensionHeader(t *testing.T) {
+	inBothFamilies(t, func(peer, daemon *host, addr netip.Addr) {
+		t, h := peer.t, newHand(peer, addr, 6512)
+		listener := daemon.listen(client.ListenConfig{Options: client.Options{SendCoverage: 1, ShortSeqnos: true}})
+		// Change R of Allow Short Seqnos gets Confirm L of 0. Our Minimum Checksum Coverage stays 0.
+		h.send(right, toServer+"07 00 000000000100"+fdpz+ackVectors+"22040201")
+		iss := h.expect(right, toClient+".. 01 ("+anySeq+") (?:..)* 2105020000 .*")[1]
+		h.send(right, toServer+"06 03 000000000101 0000"+iss+"210308 00")
+		must(accept(t, listener).Write([]byte("whole")))
+		headerLen(t, h.expect(right, toClient+".. (?:02|04)"+anySeq+options+hex.EncodeToString([]byte("whole")))[0], 5)
+	})
+}
+
+// The kernel checks UDP Length, and trims the packet to it.
+func TestAUDPLengthBeyondThePacketOrWithinTheHeaderIsDropped(t *testing.T) {
+	inBothFamilies(t, func(peer, daemon *host, addr netip.Addr) {
+		daemon.listen(client.ListenConfig{})
+		h, request := newHand(peer, addr, 6512), withPChecksum(toServer+"05 00 000000000100 0000 ????"+fdpz, "", 0)
+		for _, length := range []int{29, 27} {
+			packet := unhex(fmt.Sprintf("%04x %04x %04x 0000 %s", handPort, h.remote.Port(), length, request))
+			must(h.raw.WriteToIP(packet, &net.IPAddr{IP: addr.AsSlice()}))
+		}
+		testenv.Eventually(peer.t, "a drop", func() bool { return len(daemon.status().Stats.Drops) > 0 })
+		if out := daemon.status().Stats.PacketsOut; out != 0 {
+			peer.t.Fatalf("the daemon answered with %d packets", out)
+		}
+		h.send(zero, request)
+		h.expect(right, toClient+".. 01 .*")
 	})
 }
 

@@ -183,6 +183,46 @@ func TestANATThatPicksRandomPortsIsFoundOutAndExplained(t *testing.T) {
 	mustContain(t, bob.fails(1, "connect --timeout 2s"+bothFiles), "a NAT picks random ports", "forwarded UDP port")
 }
 
+func TestDescriptionsThatCannotWorkAreExplainedByTheirAddresses(t *testing.T) {
+	lab := newLab(t)
+	router, stun := lab.homeRouter(""), " --stun "+lab.stun(1)
+	alice, carol, bob := router.host().ordinary(), router.host().ordinary(), lab.homeRouter("").host().ordinary()
+	for _, c := range []struct {
+		caller                  *person
+		offerFlags, answerFlags string
+		want                    string
+	}{
+		{bob, "", stun, "have its description made again with --stun"},
+		{bob, stun, "", "make ours again with --stun"},
+		{carol, stun, stun, "behind one router"},
+	} {
+		negotiate(alice, c.caller, c.offerFlags, c.answerFlags)
+		listen := alice.listens(bothFiles)
+		mustContain(t, c.caller.fails(1, "connect --timeout 1s"+bothFiles), c.want)
+		listen.Stop()
+	}
+	negotiate(alice, carol, "", "")
+	chat(alice.listens(bothFiles), carol.start("connect --wait 0s"+bothFiles))
+}
+
+func TestNoListenGoesToThePrivateAddressOfAPeerBehindANAT(t *testing.T) {
+	lab := newLab(t)
+	alice, bob := lab.homeRouter("").host().ordinary(), lab.homeRouter("").host().ordinary()
+	negotiate(alice, bob, "--stun "+lab.stun(1), "")
+	alice.listens(bothFiles)
+	if status := alice.start("status").Output(); strings.Contains(status, "INVITED") || strings.Contains(status, "LISTEN1") {
+		t.Errorf("the server invites:\n%s", status)
+	}
+}
+
+func TestAListenerThatNoClientCanReachSaysSo(t *testing.T) {
+	alice := newLab(t).publicHost().ordinary()
+	mustContain(t, alice.listens("5001").Stderr(), "no client can reach", "--udp 6511")
+	if said := alice.listens("5002 --local-udp-port 30000").Stderr(); strings.Contains(said, "reach") {
+		t.Errorf("with a port of its own: %s", said)
+	}
+}
+
 func TestLinuxsDCCPTrackerDefeatsAListenAndTheAdviceToUseUDPWorks(t *testing.T) {
 	lab := newLab(t)
 	// The guest routes between two networks on the one link.
@@ -250,16 +290,17 @@ func TestMistakesInMeetingAreNamed(t *testing.T) {
 	share("twice", offer+"a=setup:active\n", alice)
 	share("nowhere", strings.ReplaceAll(offer, alice.public.String(), "0.0.0.0"), alice)
 	for line, want := range map[string]string{
-		"connect --sdp missing":                 "missing",
-		"connect --sdp twice":                   "twice, line 11: a=setup differs from that of line 9",
-		"connect --sdp answer":                  "this side is active",
-		"connect --sdp nowhere":                 "name its host",
-		"listen --sdp answer":                   "Give our own description too",
-		"listen --sdp offer --sdp offer":        "give one offer and its answer",
-		"sdp answer offer --setup passive":      "the answer cannot be passive",
-		"sdp offer --encap raw --stun 10.0.0.1": "STUN works only for UDP",
-		"sdp offer --stun 198.51.100.201":       "nothing listens there",
-		"sdp offer --local-udp-port 80":         "choose a port above 1023",
+		"connect --sdp missing":                         "missing",
+		"connect --sdp twice":                           "twice, line 11: a=setup differs from that of line 9",
+		"connect --sdp answer":                          "this side is active",
+		"connect --sdp nowhere":                         "name its host",
+		"listen --sdp answer":                           "Give our own description too",
+		"listen --sdp offer --sdp answer --service 1,2": "give --service once",
+		"listen --sdp offer --sdp offer":                "give one offer and its answer",
+		"sdp answer offer --setup passive":              "the answer cannot be passive",
+		"sdp offer --encap raw --stun 10.0.0.1":         "STUN works only for UDP",
+		"sdp offer --stun 198.51.100.201":               "nothing listens there",
+		"sdp offer --local-udp-port 80":                 "choose a port above 1023",
 	} {
 		mustContain(t, alice.fails(1, line), want)
 	}
