@@ -39,3 +39,40 @@ func TestFirstRuleThatMatchesInEveryRespectDecides(t *testing.T) {
 		}
 	}
 }
+
+func TestRuleThatCanNeverDecideIsAMistake(t *testing.T) {
+	from := func(allow bool, prefixes ...string) Rule {
+		r := Rule{Allow: allow}
+		for _, p := range prefixes {
+			r.From = append(r.From, netip.MustParsePrefix(p))
+		}
+		return r
+	}
+	ports := func(allow bool, first, last uint16) Rule {
+		return Rule{Allow: allow, Ports: []PortRange{{first, last}}}
+	}
+	for i, c := range []struct {
+		first, second Rule
+		mistake       bool
+	}{
+		{from(true, "10.0.0.0/8"), from(false, "10.1.0.0/16"), true},
+		{from(false, "10.1.0.0/16"), from(true, "10.0.0.0/8"), false},
+		{from(false, "10.0.0.0/16"), from(true, "10.0.0.0/8"), false},
+		{from(false, "10.0.0.0/8"), from(false, "10.1.0.0/16"), false},
+		{from(false, "10.0.0.0/8", "::/0"), from(false, "::/0", "10.0.0.0/8"), true},
+		{from(true, "0.0.0.0/0"), from(false, "10.0.0.0/8", "2001:db8::/32"), false},
+		{from(true, "0.0.0.0/0"), from(false), false},
+		{from(false), from(false, "10.0.0.0/8"), true},
+		{ports(true, 5000, 5009), ports(false, 5001, 5001), true},
+		{ports(true, 5000, 5009), ports(false, 5009, 5010), false},
+		{ports(true, 5000, 5009), from(false, "10.0.0.0/8"), false},
+		{Rule{Allow: true, Services: []wire.ServiceCode{1, 2}}, Rule{Services: []wire.ServiceCode{2}}, true},
+		{Rule{Allow: true, Services: []wire.ServiceCode{1}}, Rule{Services: []wire.ServiceCode{1, 2}}, false},
+	} {
+		found := false
+		Mistakes([]Rule{c.first, c.second}, func(rule, earlier int) { found = rule == 1 && earlier == 0 })
+		if found != c.mistake {
+			t.Errorf("case %d: found %v", i, found)
+		}
+	}
+}
