@@ -55,17 +55,17 @@ func Defaults() Settings {
 // Keys describes the settings, bound to s.
 func (s *Settings) Keys() []Key {
 	return []Key{
-		scalar("socket", &s.Socket, parseText, "`PATH` of the daemon's socket"),
+		scalar("socket", &s.Socket, parseSocketPath, "`PATH` of the daemon's socket"),
 		scalar("socket_owner", &s.SocketOwner, ParseUID, "`USER` who owns the socket (default: the daemon's)"),
 		scalar("socket_group", &s.SocketGroup, ParseGID, "`GROUP` whose members may use the socket"),
 		scalar("socket_mode", &s.SocketMode, parseMode, "octal `MODE` of the socket (default 0600, or 0660 with a group)"),
 		list("address", &s.Addresses, parseOwnAddr, "own this `IP` address behind the device, instead of serving the host's"),
 		toggle("no_tun", &s.NoTUN, "do without native DCCP, and so without privilege"),
-		scalar("udp", &s.UDP, parsePort, "accept RFC 6773 connections on this UDP `PORT` (the standard one is 6511)"),
-		scalar("nat", &s.NAT, parsePort, "accept DCCP-NAT connections on this UDP `PORT`"),
+		scalar("udp", &s.UDP, orOff(parsePort), "accept RFC 6773 connections on this UDP `PORT` (the standard one is 6511)"),
+		scalar("nat", &s.NAT, orOff(parsePort), "accept DCCP-NAT connections on this UDP `PORT`"),
 		toggle("no_invitation", &s.NoInvitation, "servers never send DCCP-Listen"),
 		toggle("ignore_invitation", &s.IgnoreInvitation, "clients ignore DCCP-Listen"),
-		scalar("metrics", &s.Metrics, parseHTTPAddr, "serve /metrics and /healthz on `[ADDR:]PORT`"),
+		scalar("metrics", &s.Metrics, orOff(parseHTTPAddr), "serve /metrics and /healthz on `[ADDR:]PORT`"),
 		scalar("log_level", &s.LogLevel, choice(logLevels), "`LEVEL`: debug, info, warn or error (default info)"),
 		scalar("log_format", &s.LogJSON, choice(map[string]bool{"text": false, "json": true}), "`FORMAT`: text or json (default text)"),
 		scalar("grace", &s.Grace, ParseDuration, "`TIME` that connections get to close on SIGTERM (default 5s)"),

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"log/slog"
 	"net/netip"
 	"os"
@@ -85,6 +86,9 @@ func TestFileMeansTheSameHoweverItIsSaved(t *testing.T) {
 		"numbers as strings": with("6511", `"6511"`, "= 7", `= "7"`, "[3, 2]", `"3, 2"`),
 		"strings as numbers": with(`"RTPV"`, "1381257302", `"30s"`, "30", `"0660"`, "660", `"root"`, "0", `"AF41"`, "34"),
 		"other bases":        with(`"RTPV"`, "0x5254_5056", `"0660"`, "0o660", `"64MiB"`, "67_108_864"),
+		"octal code":         with(`"RTPV"`, "0o12225050126", "= 7", "= 0b111"),
+		"signs and floats":   with(`"RTPV"`, "+1381257302", "6511", "6511.0", `"30s"`, "3e1"),
+		"booleans":           "no_tun = False # x\n no_invitation=FALSE\nnat = 'off'\nmetrics = 0\n" + sample,
 		"letter case":        with(`"udp`, `"UDP`, "dccp:gateway", "DCCP:Gateway", "warn", "WARN", "echo", "Echo", "deny", "DENY", "AF41", "af41", "30s", "30S", "RTPV", "sc:RTPV"),
 		"URLs":               with("udp:", "udp://", "dccp:", "dccp://"),
 		"mapped, host bits":  with("192.0.2.0/24", "::ffff:192.0.2.7/120"),
@@ -117,6 +121,11 @@ func TestProblemGetsItsLineAndACure(t *testing.T) {
 		"address = '192.0.2.2/24'":             "d.toml:1: address: \"192.0.2.2/24\" is not one routable IP address",
 		"udp = 1\nnat = 1":                     "d.toml:2: nat conflicts with udp (d.toml:1)",
 		"address = '192.0.2.2'\nno_tun = true": "d.toml:1: address conflicts with no_tun (d.toml:2)",
+		"socket_mode = 432":                    `d.toml:1: socket_mode: "432" is not an octal mode that lets the owner write`,
+		"socket = '~/s'":                       "d.toml:1: socket: no shell expands",
+		"socket = '@s'":                        "d.toml:1: socket: \"@s\" is an abstract socket",
+		"udp =\u00a01":                         `d.toml:1: in "udp =\u00a01": unexpected character U+00A0`,
+		"socket = “s”":                         "d.toml:1: in \"socket = “s”\": unexpected character U+201C '“'; retype",
 		"[[forwards]]":                         `d.toml:1: unknown section "forwards"; did you mean "forward"?`,
 		"[forward]":                            "d.toml:1: write [[forward]], with double brackets",
 		"[[forward]]\nfrom = 'udp:1'":          `d.toml:1: this [[forward]] needs the key "to"`,
@@ -125,6 +134,13 @@ func TestProblemGetsItsLineAndACure(t *testing.T) {
 		"[[forward]]\nfrom = 'udp:1'\nto = 'udp:h:1'": "d.toml:1: a forward joins udp: to dccp:",
 		"[[forward]]\nfrom = 'udp:1'\nto = 'dccp:h'":  "d.toml:1: no port: give one, or a Service Code",
 
+		"[[forward]]\nfrom = 'udp:239.1.1.1:1'":                                                                      "d.toml:2: from: 239.1.1.1 is a multicast group",
+		"[[forward]]\nfrom = 'udp:1'\nto = 'dccp:0.0.0.0:1'":                                                         "d.toml:1: 0.0.0.0 is not the address of one host",
+		"[[forward]]\nfrom = 'udp:1'\nto = 'dccp:127.0.0.1:2'\n[[forward]]\nfrom = 'dccp:2'\nto = 'udp:localhost:1'": "d.toml:1: this forward and the one on line 4 would pass",
+
+		forward + "keep_alive = '1ms'":                `d.toml:4: keep_alive: "1ms" is neither 0 nor a time from 10ms`,
+		forward + "max_age = '9000h'":                 "d.toml:1: max_age is above a year",
+		"[[service]]\ncommand = './run'":              `d.toml:2: command: "./run" is a relative path`,
 		forward + "metrics = 1":                       "d.toml:4: unknown key \"metrics\"; it belongs at the top of the file",
 		forward + "encap = 'nat'":                     "d.toml:1: DCCP-NAT has no standard UDP port; give the peer's with udp_port",
 		forward + "service = 4294967295":              "d.toml:4: service: ",
@@ -156,6 +172,42 @@ func TestOnePortServesSeveralCodesAndAddresses(t *testing.T) {
 		{listen = 7, service = "DISC", builtin = "discard"}]`, nil, nil)
 	if err != nil {
 		t.Error(err)
+	}
+}
+
+func TestWhatOnlyLooksLikeANumberOrABooleanIsLeftAlone(t *testing.T) {
+	got, err := load(t, "no_tun = True\nudp = 1\n[[service]]\nlisten = 7\nservice = ['+42', +42]\ncommand = ['sh', 1_0.50, '''\nx = True\n''']", nil, nil)
+	if err != nil {
+		t.Fatal(err)
+	}
+	s := got.Services[0]
+	if !got.NoTUN || !reflect.DeepEqual(s.Command, []string{"sh", "1_0.50", "x = True\n"}) || !reflect.DeepEqual(s.Services, []wire.ServiceCode{0x2b343220, 42}) {
+		t.Errorf("got %+v", got)
+	}
+}
+
+func TestPipeIsNotReadTwice(t *testing.T) {
+	r, w, err := os.Pipe()
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer r.Close()
+	if _, err := w.WriteString(sample); err != nil || w.Close() != nil {
+		t.Fatal(err)
+	}
+	sources := Sources{File: fmt.Sprint("/dev/fd/", r.Fd()), Getenv: func(string) string { return "" }}
+	if got, err := sources.Load(); err != nil || len(got.Rules) != 1 {
+		t.Errorf("got %+v, %v", got, err)
+	}
+	if got, err := sources.Reload(); err == nil {
+		t.Errorf("got %+v", got)
+	}
+}
+
+func TestMisspeltVariableIsNoticed(t *testing.T) {
+	got := Misspelt([]string{"DCCPTUN_METRIC=1", "dccptun_udp=1", "DCCPTUN_NAT=1", "DCCPTUN_PORT=udp://192.0.2.1:6511", "PATH=/bin"})
+	if want := map[string]string{"DCCPTUN_METRIC": "DCCPTUN_METRICS", "dccptun_udp": "DCCPTUN_UDP"}; !reflect.DeepEqual(got, want) {
+		t.Error(got)
 	}
 }
 

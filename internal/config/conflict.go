@@ -1,7 +1,6 @@
 package config
 
 import (
-	"reflect"
 	"slices"
 	"strings"
 
@@ -31,12 +30,32 @@ func (l *loader) findConflicts() {
 		bound = l.bind(bound, binding{f.From, f.Codes(), place})
 		l.checkLinks(place, &f.Transport, f.From.DCCP)
 	}
+	for i, f := range l.Forwards {
+		if j := slices.IndexFunc(l.Forwards, func(back Forward) bool { return l.loops(&f, &back) }); j >= 0 {
+			l.problem(l.at(l.forwardLines[i]), "this forward and the one on line %d would pass each datagram round for ever; "+
+				"give the UDP program another port than %d", l.forwardLines[j], f.From.Port)
+		}
+	}
 	for i, s := range l.Services {
 		place := l.at(l.serviceLines[i])
 		bound = l.bind(bound, binding{End{true, s.Listen}, s.Codes(), place})
 		l.checkLinks(place, &s.Transport, true)
 	}
 	l.checkRules()
+}
+
+// loops reports whether out leads to back within this daemon, and back to out.
+func (l *loader) loops(out, back *Forward) bool {
+	leads := func(from, to *Forward) bool {
+		target := from.To.Address
+		if target.Host == "localhost" {
+			target.Host = "127.0.0.1"
+		}
+		return from.To.DCCP == to.From.DCCP && target.IP().IsLoopback() && target.overlaps(to.From.Address)
+	}
+	// Another UDP port is another daemon's.
+	return out.To.DCCP && slices.Contains([]uint16{0, l.UDP, l.NAT}, out.UDPPort) &&
+		leads(out, back) && leads(back, out) && slices.Contains(back.Codes(), out.Service())
 }
 
 func (l *loader) checkSettings() {
@@ -93,13 +112,7 @@ func (l *loader) checkRules() {
 		l.problem(l.at(l.ruleLines[len(l.Rules)-1]),
 			`these rules only allow, and a Request that matches none is allowed too; end with a [[rule]] of action = "deny"`)
 	}
-	for i, rule := range l.Rules {
-		for j, earlier := range l.Rules[:i] {
-			earlier.Allow = rule.Allow
-			if earlier.MatchesAll() || reflect.DeepEqual(earlier, rule) {
-				l.problem(l.at(l.ruleLines[i]), "this rule is never reached, since the one on line %d matches first; remove or reorder them", l.ruleLines[j])
-				break
-			}
-		}
-	}
+	access.Mistakes(l.Rules, func(rule, earlier int) {
+		l.problem(l.at(l.ruleLines[rule]), "this rule is never reached, since the one on line %d matches first; remove or reorder them", l.ruleLines[earlier])
+	})
 }

@@ -3,8 +3,11 @@ package config
 import (
 	"errors"
 	"fmt"
+	"path/filepath"
 	"strings"
 	"time"
+
+	"github.com/dccptun/dccptun/internal/socket"
 )
 
 // End is one end of a forward.
@@ -35,6 +38,15 @@ func end(parseAddress func(string) (Address, error)) func(string) (End, error) {
 	}
 }
 
+// parseFrom refuses a multicast group, since binding one does not join it.
+func parseFrom(text string) (Address, error) {
+	a, err := ParseLocal(text)
+	if err == nil && a.IP().IsMulticast() {
+		err = fmt.Errorf("%s is a multicast group, which the daemon does not join; use an address of this host", a.Host)
+	}
+	return a, err
+}
+
 // Forward carries datagrams that arrive at From to To, and the replies back.
 // One end is UDP and the other DCCP.
 type Forward struct {
@@ -53,7 +65,7 @@ func NewForward() Forward {
 
 // EndKeys describes the two ends, bound to f.
 func (f *Forward) EndKeys() []Key {
-	return []Key{scalar("from", &f.From, end(ParseLocal), ""), scalar("to", &f.To, end(ParseRemote), "")}
+	return []Key{scalar("from", &f.From, end(parseFrom), ""), scalar("to", &f.To, end(ParseRemote), "")}
 }
 
 // Keys describes the other settings, bound to f.
@@ -72,6 +84,10 @@ func (f *Forward) Complete(name Spelling) (err error) {
 	switch {
 	case f.From.DCCP == f.To.DCCP:
 		return fmt.Errorf("a forward joins udp: to dccp:, not %s to %s", f.From, f.To)
+	case f.To.DCCP && (f.To.IP().IsMulticast() || f.To.IP().IsUnspecified()):
+		return fmt.Errorf("%s is not the address of one host, which DCCP needs; for this host, write 127.0.0.1", f.To.Host)
+	case f.MaxAge > socket.MaxSeconds.Duration():
+		return fmt.Errorf("%s is above a year; write 0 for no limit", name("max_age"))
 	case f.From.DCCP:
 		f.From.Address, err = f.WithPort(f.From.Address)
 		return errors.Join(err, f.CheckListener(name))
@@ -114,7 +130,7 @@ func (s *Service) keys() []Key {
 		}
 	}
 	return append(s.Keys(),
-		scalar("listen", &s.Listen, ParseLocal, ""),
+		scalar("listen", &s.Listen, parseFrom, ""),
 		scalar("builtin", &s.Builtin, choice(map[string]string{Echo: Echo, Discard: Discard}), ""),
 		Key{Name: "command", List: true, Set: s.setCommand},
 		scalar("user", &s.User, known(ParseUID), ""),
@@ -130,6 +146,9 @@ func (s *Service) setCommand(words ...string) error {
 	}
 	if fields := strings.Fields(words[0]); len(words) == 1 && len(fields) > 1 && !exists(words[0]) {
 		return fmt.Errorf(`no shell splits it into words; write it as ["%s"]`, strings.Join(fields, `", "`))
+	}
+	if strings.Contains(words[0], "/") && !filepath.IsAbs(words[0]) {
+		return fmt.Errorf("%q is a relative path, and programs start in /; write the whole path", words[0])
 	}
 	s.Command = words
 	return nil

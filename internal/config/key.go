@@ -49,6 +49,7 @@ func toggle(name string, to *bool, help string) Key {
 func list[T comparable](name string, to *[]T, parse func(string) (T, error), help string) Key {
 	return Key{Name: name, Help: help, variable: to, List: true, Set: func(values ...string) error {
 		*to = nil
+		seen := map[T]bool{}
 		for text := range strings.SplitSeq(strings.Join(values, ","), ",") {
 			if text = strings.TrimSpace(text); text == "" {
 				continue
@@ -57,10 +58,10 @@ func list[T comparable](name string, to *[]T, parse func(string) (T, error), hel
 			if err != nil {
 				return err
 			}
-			if slices.Contains(*to, item) {
+			if seen[item] {
 				return fmt.Errorf("%q is given twice; remove one", text)
 			}
-			*to = append(*to, item)
+			*to, seen[item] = append(*to, item), true
 		}
 		// In a rule, an empty list could be meant as "none" or as "any".
 		if len(*to) == 0 {
@@ -92,11 +93,15 @@ func find(keys []Key, name string) (Key, bool) {
 // suggest names the word that was probably meant, or else all of them.
 func suggest(typed string, words []string) string {
 	typed = strings.ReplaceAll(strings.ToLower(typed), "-", "_")
-	best := slices.MinFunc(words, func(a, b string) int { return distance(typed, a) - distance(typed, b) })
+	best := nearest(typed, words)
 	if distance(typed, best) <= max(1, len(best)/3) {
 		return fmt.Sprintf("did you mean %q?", best)
 	}
 	return "use one of " + strings.Join(words, ", ")
+}
+
+func nearest(typed string, words []string) string {
+	return slices.MinFunc(words, func(a, b string) int { return distance(typed, a) - distance(typed, b) })
 }
 
 // distance counts the insertions, deletions, changes and swaps from a to b.

@@ -4,7 +4,10 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"io/fs"
+	"os"
 	"slices"
+	"strings"
 
 	"github.com/dccptun/dccptun/internal/access"
 )
@@ -58,6 +61,33 @@ func (s Sources) Load() (*Config, error) {
 		return nil, errors.Join(l.problems...)
 	}
 	return &l.Config, nil
+}
+
+// Reload is Load for the second time. A pipe would by now be empty, which would
+// read as a configuration with no rules.
+func (s Sources) Reload() (*Config, error) {
+	if info, err := os.Stat(s.Path()); err == nil && info.Mode()&(fs.ModeNamedPipe|fs.ModeSocket) != 0 {
+		return nil, fmt.Errorf("%s is a pipe, and cannot be read again; restart the daemon with a file", s.Path())
+	}
+	return s.Load()
+}
+
+// Misspelt finds the variables, given as NAME=VALUE, that are nearly those of
+// settings. It maps each name to the one that was probably meant.
+func Misspelt(environment []string) map[string]string {
+	known := []string{FileVariable}
+	for _, key := range new(Settings).Keys() {
+		known = append(known, key.Variable())
+	}
+	meant := map[string]string{}
+	for _, variable := range environment {
+		name, _, _ := strings.Cut(variable, "=")
+		typed := strings.ToUpper(name)
+		if best := nearest(typed, known); name != best && distance(typed, best) <= 1 {
+			meant[name] = best
+		}
+	}
+	return meant
 }
 
 type loader struct {

@@ -7,8 +7,11 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"regexp"
+	"strconv"
 	"strings"
 	"unicode/utf16"
+	"unicode/utf8"
 
 	"github.com/pelletier/go-toml/v2/unstable"
 )
@@ -76,8 +79,36 @@ type tomlReader struct {
 
 // parseTOML returns the top of the file, then its sections in order.
 func parseTOML(path string, data []byte) ([]table, error) {
+	data = plainText(data)
+	tables, err := parsePlain(path, data)
+	// TOML knows true and false in lower case only. Looking only at lines that
+	// failed leaves strings alone.
+	for range maxProblems {
+		bad, ok := errors.AsType[*syntaxError](err)
+		if !ok {
+			break
+		}
+		match := boolean.FindSubmatch(bad.line)
+		if match == nil || bytes.Equal(match[1], bytes.ToLower(match[1])) {
+			break
+		}
+		copy(match[1], bytes.ToLower(match[1]))
+		tables, err = parsePlain(path, data)
+	}
+	return tables, err
+}
+
+var boolean = regexp.MustCompile(`^[\w-]+\s*=\s*((?i:true|false))\s*(#|$)`)
+
+// syntaxError has the line at fault, as a part of the file's bytes.
+type syntaxError struct {
+	error
+	line []byte
+}
+
+func parsePlain(path string, data []byte) ([]table, error) {
 	r := &tomlReader{path: path, tables: []table{{}}}
-	r.parser.Reset(plainText(data))
+	r.parser.Reset(data)
 	current := 0
 	for r.parser.NextExpression() {
 		node := r.parser.Expression()
@@ -92,12 +123,12 @@ func parseTOML(path string, data []byte) ([]table, error) {
 		r.tables = append(r.tables, table{name: name, line: line, single: node.Kind == unstable.Table})
 	}
 	if bad, ok := errors.AsType[*unstable.ParserError](r.parser.Error()); ok {
-		return nil, r.syntaxError(bad)
+		return nil, r.explain(bad)
 	}
 	return r.tables, r.parser.Error()
 }
 
-func (r *tomlReader) syntaxError(bad *unstable.ParserError) error {
+func (r *tomlReader) explain(bad *unstable.ParserError) error {
 	data := r.parser.Data()
 	offset := len(data)
 	if len(bad.Highlight) > 0 {
@@ -105,8 +136,12 @@ func (r *tomlReader) syntaxError(bad *unstable.ParserError) error {
 	}
 	line := bytes.Count(data[:offset], []byte("\n"))
 	text := bytes.TrimSpace(bytes.Split(data, []byte("\n"))[line])
-	return fmt.Errorf(`%s:%d: %s, in %.80q; a line is key = value, with text in plain "double quotes"`,
-		r.path, line+1, bad.Message, text)
+	cause := bad.Message + `; a line is key = value, with text in plain "double quotes"`
+	// The parser names only the first byte of what a word processor puts in.
+	if c, size := utf8.DecodeRune(data[offset:]); size > 1 {
+		cause = fmt.Sprintf("unexpected character %#U; retype it as plain ASCII", c)
+	}
+	return &syntaxError{fmt.Errorf("%s:%d: in %.80q: %s", r.path, line+1, text, cause), text}
 }
 
 func (r *tomlReader) key(node *unstable.Node) (name string, line int) {
@@ -137,8 +172,8 @@ func (r *tomlReader) addEntry(to int, node *unstable.Node) error {
 			}
 		case item.Kind == unstable.InlineTable || item.Kind == unstable.Array:
 			return fmt.Errorf("%s:%d: %q takes plain values, not a nested table or list", r.path, e.line, e.key)
-		case item.Kind == unstable.Integer:
-			e.values = append(e.values, strings.ReplaceAll(string(item.Data), "_", ""))
+		case item.Kind == unstable.Integer || item.Kind == unstable.Float:
+			e.values = append(e.values, plainNumber(e.key, string(item.Data)))
 		default:
 			e.values = append(e.values, string(item.Data))
 		}
@@ -147,6 +182,26 @@ func (r *tomlReader) addEntry(to int, node *unstable.Node) error {
 		r.tables[to].entries = append(r.tables[to].entries, e)
 	}
 	return nil
+}
+
+// plainNumber writes a TOML number in decimal, so that +42, 0o52 and 42.0 are
+// not taken for the characters of a Service Code. A mode stays in octal, and a
+// program's argument as it was typed.
+func plainNumber(key, text string) string {
+	if key == "command" {
+		return text
+	}
+	text = strings.ReplaceAll(text, "_", "")
+	if key == "socket_mode" {
+		return text
+	}
+	if n, err := strconv.ParseInt(text, 0, 64); err == nil {
+		return strconv.FormatInt(n, 10)
+	}
+	if x, err := strconv.ParseFloat(text, 64); err == nil {
+		return strconv.FormatFloat(x, 'f', -1, 64)
+	}
+	return text
 }
 
 // addInline reads an item of name = [{…}, {…}], which is a [[name]] section.

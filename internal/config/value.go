@@ -13,6 +13,7 @@ import (
 	"unicode"
 
 	"github.com/dccptun/dccptun/internal/access"
+	"github.com/dccptun/dccptun/internal/socket"
 	"github.com/dccptun/dccptun/stack/wire"
 )
 
@@ -83,6 +84,26 @@ func ParseDuration(text string) (time.Duration, error) {
 	return d, nil
 }
 
+// parseSpan reads a time for a request to the socket, which has limits.
+func parseSpan(text string) (time.Duration, error) {
+	const shortest = 10 * time.Millisecond
+	d, err := ParseDuration(text)
+	if err == nil && (d != 0 && d < shortest || d > socket.MaxSeconds.Duration()) {
+		err = fmt.Errorf("%q is neither 0 nor a time from %v to a year", text, shortest)
+	}
+	return d, err
+}
+
+func parseSocketPath(text string) (string, error) {
+	switch {
+	case strings.HasPrefix(text, "~"):
+		return "", fmt.Errorf("no shell expands %q; write the whole path", text)
+	case strings.HasPrefix(text, "@"):
+		return "", fmt.Errorf("%q is an abstract socket, which has no permissions; give a path", text)
+	}
+	return parseText(text)
+}
+
 var sizeUnits = map[string]int{
 	"": 1, "b": 1, "kb": 1e3, "mb": 1e6, "gb": 1e9,
 	"k": 1 << 10, "m": 1 << 20, "g": 1 << 30, "kib": 1 << 10, "mib": 1 << 20, "gib": 1 << 30,
@@ -99,10 +120,12 @@ func parseSize(text string) (int, error) {
 }
 
 // parseMode reads octal however it is written: 660, "0660" and 0o660 are one.
+// A program writes 0o660 as 432, which in octal would let anyone write. No usual
+// mode so written lets the owner write, and so that is required.
 func parseMode(text string) (fs.FileMode, error) {
 	n, err := strconv.ParseUint(strings.TrimPrefix(strings.ToLower(text), "0o"), 8, 9)
-	if err != nil || n&0o222 == 0 {
-		return 0, fmt.Errorf("%q is not an octal mode that lets someone write, such as 0660", text)
+	if err != nil || n&0o200 == 0 {
+		return 0, fmt.Errorf("%q is not an octal mode that lets the owner write, such as 0660", text)
 	}
 	return fs.FileMode(n), nil
 }
@@ -162,6 +185,16 @@ func parsePrefix(text string) (netip.Prefix, error) {
 		prefix = netip.PrefixFrom(prefix.Addr().Unmap(), prefix.Bits()-mappedBits)
 	}
 	return prefix.Masked(), nil
+}
+
+// orOff lets 0, "off" or false turn a setting off, as a flag may need to.
+func orOff[T any](parse func(string) (T, error)) func(string) (T, error) {
+	return func(text string) (off T, _ error) {
+		if on, err := parseBool(text); err == nil && !on {
+			return off, nil
+		}
+		return parse(text)
+	}
 }
 
 func parseHTTPAddr(text string) (string, error) {
