@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"math/rand/v2"
 	"net"
 	"net/netip"
@@ -48,8 +49,10 @@ type flow struct {
 
 // ListenUDP opens a forward's UDP port.
 func ListenUDP(env relay.Env, f config.Forward) (*FromUDP, error) {
-	p, err := openPort(netip.AddrPortFrom(f.From.IP(), f.From.Port))
-	if err != nil {
+	p, err := openPort(netip.AddrPortFrom(f.From.IP(), f.From.Port), env.Counters)
+	if errors.Is(err, fs.ErrPermission) {
+		return nil, fmt.Errorf("%w; grant CAP_NET_BIND_SERVICE, or choose a port above 1023", err)
+	} else if err != nil {
 		return nil, fmt.Errorf("%w; choose a free port, on an address of this host", err)
 	}
 	u := &FromUDP{crossing: crossing{env: env}, port: p, flows: map[source]*flow{}}

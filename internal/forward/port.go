@@ -1,6 +1,7 @@
 package forward
 
 import (
+	"encoding/binary"
 	"errors"
 	"net"
 	"net/netip"
@@ -10,7 +11,8 @@ import (
 	"github.com/dccptun/dccptun/internal/relay"
 )
 
-// receiveBuffer rides out a video frame's burst. The kernel may grant less.
+// receiveBuffer rides out a video frame's burst. Without CAP_NET_ADMIN, the kernel
+// may grant less.
 const receiveBuffer = 4 << 20
 
 // port is a UDP socket that answers from the address that it was called at,
@@ -18,9 +20,12 @@ const receiveBuffer = 4 << 20
 type port struct {
 	*net.UDPConn
 	data, control []byte
+	counters      *relay.Counters
+	// dropped is the kernel's count of datagrams that found the buffer full.
+	dropped uint32
 }
 
-func openPort(address netip.AddrPort) (*port, error) {
+func openPort(address netip.AddrPort, counters *relay.Counters) (*port, error) {
 	network := "udp"
 	if address.Addr().Is4() {
 		network = "udp4"
@@ -29,18 +34,27 @@ func openPort(address netip.AddrPort) (*port, error) {
 	if err != nil {
 		return nil, err
 	}
+	return newPort(conn, counters)
+}
+
+// newPort takes over conn.
+func newPort(conn *net.UDPConn, counters *relay.Counters) (*port, error) {
 	raw, err := conn.SyscallConn()
 	if err == nil {
 		err = raw.Control(func(fd uintptr) {
 			_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_IP, unix.IP_PKTINFO, 1)
 			_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_IPV6, unix.IPV6_RECVPKTINFO, 1) // fails on an IPv4 socket
+			_ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RXQ_OVFL, 1)
+			if unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, receiveBuffer) != nil {
+				_ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_RCVBUF, receiveBuffer)
+			}
 		})
 	}
-	if err = errors.Join(err, conn.SetReadBuffer(receiveBuffer)); err != nil {
+	if err != nil {
 		return nil, errors.Join(err, conn.Close())
 	}
-	control := make([]byte, unix.CmsgSpace(unix.SizeofInet4Pktinfo)+unix.CmsgSpace(unix.SizeofInet6Pktinfo))
-	return &port{conn, make([]byte, relay.MaxDatagram), control}, nil
+	control := make([]byte, unix.CmsgSpace(unix.SizeofInet4Pktinfo)+unix.CmsgSpace(unix.SizeofInet6Pktinfo)+unix.CmsgSpace(4))
+	return &port{UDPConn: conn, data: make([]byte, relay.MaxDatagram), control: control, counters: counters}, nil
 }
 
 // read returns a datagram that is valid until the next call.
@@ -55,11 +69,18 @@ func (p *port) read() (data []byte, from source, err error) {
 		if err != nil {
 			break
 		}
-		if control = rest; header.Level == unix.IPPROTO_IP {
+		switch control = rest; header.Level {
+		case unix.SOL_SOCKET:
+			dropped := binary.NativeEndian.Uint32(body)
+			p.counters.Overflow.Add(uint64(dropped - p.dropped))
+			p.dropped = dropped
+		case unix.IPPROTO_IP:
 			// ipi_spec_dst, which is an address of ours even for a broadcast.
 			from.local = netip.AddrFrom4([4]byte(body[4:]))
-		} else if to := netip.AddrFrom16([16]byte(body)); !to.Is4In6() && !to.IsMulticast() {
-			from.local = to
+		case unix.IPPROTO_IPV6:
+			if to := netip.AddrFrom16([16]byte(body)); !to.Is4In6() && !to.IsMulticast() {
+				from.local = to
+			}
 		}
 	}
 	return p.data[:n], from, nil

@@ -74,7 +74,7 @@ type backend struct {
 }
 
 func (b *backend) serve(ctx context.Context, conn *client.Conn, active func()) error {
-	udp, err := new(net.Dialer).DialContext(ctx, "udp", b.forward.To.Address.String())
+	udp, err := b.dial(ctx)
 	if err != nil {
 		b.env.Counters.NoBackend.Add(1)
 		b.down.Report(b.env.Log, "cannot reach the UDP program", "error", err)
@@ -93,10 +93,18 @@ func (b *backend) serve(ctx context.Context, conn *client.Conn, active func()) e
 	})
 }
 
-func (b *backend) returnReplies(udp net.Conn, conn *client.Conn, active func()) {
-	buf, batch := make([]byte, relay.MaxDatagram), make([]client.Datagram, 1)
+func (b *backend) dial(ctx context.Context) (*port, error) {
+	udp, err := new(net.Dialer).DialContext(ctx, "udp", b.forward.To.Address.String())
+	if err != nil {
+		return nil, err
+	}
+	return newPort(udp.(*net.UDPConn), b.env.Counters)
+}
+
+func (b *backend) returnReplies(udp *port, conn *client.Conn, active func()) {
+	batch := make([]client.Datagram, 1)
 	for {
-		n, err := udp.Read(buf)
+		data, _, err := udp.read()
 		switch {
 		case errors.Is(err, net.ErrClosed):
 			return
@@ -105,7 +113,7 @@ func (b *backend) returnReplies(udp net.Conn, conn *client.Conn, active func()) 
 			b.undeliverable(err)
 		default:
 			active()
-			if batch[0].Data = buf[:n]; b.toDCCP(conn, batch) != nil {
+			if batch[0].Data = data; b.toDCCP(conn, batch) != nil {
 				return
 			}
 		}

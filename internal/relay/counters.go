@@ -5,7 +5,7 @@ import "sync/atomic"
 // Counters count what forwards and services could not do.
 type Counters struct {
 	// Datagrams dropped.
-	TooLarge, QueueFull, Stale, NoRoom, Undeliverable atomic.Uint64
+	TooLarge, QueueFull, Stale, NoRoom, Undeliverable, Overflow atomic.Uint64
 	// Connections that came to nothing.
 	OverLimit, NoAnswer, NoBackend atomic.Uint64
 }
@@ -14,7 +14,7 @@ type Counters struct {
 func (c *Counters) Drops() map[string]uint64 {
 	return map[string]uint64{
 		"too_large": c.TooLarge.Load(), "queue_full": c.QueueFull.Load(), "stale": c.Stale.Load(),
-		"connection_limit": c.NoRoom.Load(), "undeliverable": c.Undeliverable.Load(),
+		"connection_limit": c.NoRoom.Load(), "undeliverable": c.Undeliverable.Load(), "buffer_overflow": c.Overflow.Load(),
 	}
 }
 
