@@ -65,7 +65,7 @@ func TestHealthFailsWhenApplicationsCannotReachTheDaemon(t *testing.T) {
 func TestWatchShowsEachChangeUntilInterrupted(t *testing.T) {
 	t.Parallel()
 	n := startNode(t, echoOn7)
-	watch := n.start("status", "--watch=20ms")
+	watch := n.start("status", "--watch", "20ms")
 	watch.WaitFor("LISTEN")
 	mustEcho(t, n.dial("7"))
 	row := regexp.MustCompile(`(?m)^OPEN +127.0.0.1:7 +127.0.0.1:\d+ +SC=0 +udp:` + n.udp + `-\d+ +2/2 +[\d.]+ms +\d+/\d+pkt +0 +0 +1 +1 +0$`)

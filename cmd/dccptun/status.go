@@ -22,7 +22,13 @@ func statusCommand() *cobra.Command {
 
 CCID is sending/receiving. Allowed is what congestion control permits: packets in
 flight out of the window, or a rate. Queues and counts are in datagrams.`,
-		Args: noArguments,
+		// A flag whose value is optional gets it only after "=".
+		Args: func(cmd *cobra.Command, args []string) error {
+			if len(args) == 1 && cmd.Flags().Changed("watch") {
+				return cmd.Flags().Set("watch", args[0])
+			}
+			return noArguments(cmd, args)
+		},
 		RunE: untilSignal(func(ctx context.Context, cmd *cobra.Command, _ []string) error {
 			return view.Show(ctx, socketPath(cmd), os.Stdout)
 		}),

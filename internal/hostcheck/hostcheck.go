@@ -48,7 +48,9 @@ type host struct {
 	root         string
 	capabilities uint32
 	maxFiles     uint64
-	findings     []Finding
+	// forcesBuffers is set if the daemon may pass the host's limit on buffers.
+	forcesBuffers bool
+	findings      []Finding
 }
 
 // Examine looks at the host as a daemon of this user, with c, would find it.
@@ -59,6 +61,8 @@ func Examine(c *config.Config) []Finding {
 	_ = unix.Capget(&unix.CapUserHeader{Version: unix.LINUX_CAPABILITY_VERSION_3}, &sets[0])
 	_ = unix.Getrlimit(unix.RLIMIT_NOFILE, &files)
 	h := &host{root: "/", capabilities: sets[0].Effective, maxFiles: files.Max}
+	// Under no_tun, the daemon gives up the capability that this takes.
+	h.forcesBuffers = !c.NoTUN && canForceBuffers()
 	running := h.checkSocket(&c.Settings)
 	if !c.NoTUN {
 		h.checkNative(running)
@@ -67,7 +71,9 @@ func Examine(c *config.Config) []Finding {
 	if !running {
 		h.checkPorts(c)
 	}
+	h.checkAddresses(c)
 	h.checkServices(c.Services)
+	h.checkSpelling(c, os.Environ())
 	return h.findings
 }
 
@@ -152,10 +158,20 @@ func (h *host) checkIPv6() {
 	}
 }
 
+// canForceBuffers tries, since a rootless container's CAP_NET_ADMIN is not enough.
+func canForceBuffers() bool {
+	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_DGRAM|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return false
+	}
+	defer unix.Close(fd)
+	return unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_RCVBUFFORCE, wantBuffer) == nil
+}
+
 func (h *host) checkLimits() {
 	for _, name := range []string{"net.core.rmem_max", "net.core.wmem_max"} {
-		// CAP_NET_ADMIN overrides them, and older kernels hide them in a container.
-		if size, ok := h.sysctl(name); ok && size < wantBuffer && !h.can(unix.CAP_NET_ADMIN) {
+		// Older kernels hide them in a container.
+		if size, ok := h.sysctl(name); ok && size < wantBuffer && !h.forcesBuffers {
 			h.found(Warn, "buffers", fmt.Sprintf("%s is %d: UDP will lose bursts at high rates", name, size),
 				fmt.Sprintf("`sysctl -w %s=%d` on the host", name, wantBuffer))
 		} else if ok {

@@ -6,16 +6,20 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"maps"
 	"net"
+	"net/netip"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/dccptun/dccptun/internal/config"
 	"github.com/dccptun/dccptun/internal/socket"
+	"github.com/dccptun/dccptun/stack/wire"
 )
 
 // checkSocket reports whether a daemon is running there already.
@@ -35,24 +39,40 @@ func (h *host) checkSocket(s *config.Settings) (running bool) {
 		h.found(OK, subject, "a daemon is running at "+session.Path+"; its ports are not examined", "")
 		return true
 	}
-	if s.Socket == "" {
-		return false // the daemon has places to fall back on
-	}
-	dir := filepath.Dir(s.Socket)
-	for errors.Is(unix.Access(dir, unix.F_OK), fs.ErrNotExist) && dir != filepath.Dir(dir) {
-		dir = filepath.Dir(dir)
-	}
 	const cure = "choose another path with --socket"
-	if info, errStat := os.Stat(s.Socket); errStat == nil && info.Mode().Type() != fs.ModeSocket {
-		h.found(Fail, subject, s.Socket+" exists and is not a socket", cure)
-	} else if denied := unix.Access(dir, unix.W_OK|unix.X_OK); denied != nil {
-		h.found(Fail, subject, fmt.Sprintf("cannot write in %s: %v", dir, denied), "mount a volume or tmpfs there, or "+cure)
-	} else if !errors.Is(err, &socket.Error{Code: socket.NoDaemon}) {
-		h.found(Fail, subject, err.Error(), cure)
+	path, denied := socketPlace(s.Socket)
+	if info, errStat := os.Stat(path); errStat == nil && info.Mode().Type() != fs.ModeSocket {
+		h.found(Fail, subject, path+" exists and is not a socket", cure)
+	} else if denied != nil {
+		h.found(Fail, subject, denied.Error(), "mount a volume or tmpfs there, or "+cure)
+	} else if _, err := socket.Dial(context.Background(), path); !errors.Is(err, &socket.Error{Code: socket.NoDaemon}) {
+		h.found(Fail, subject, fmt.Sprint(err), cure)
 	} else {
-		h.found(OK, subject, s.Socket+" can be made", "")
+		h.found(OK, subject, path+" can be made", "")
 	}
 	return false
+}
+
+// socketPlace says where [socket.ListenPath] would put the socket, without
+// making its directory.
+func socketPlace(named string) (path string, denied error) {
+	places := []string{named}
+	if named == "" {
+		places = socket.DefaultPaths()
+	}
+	for _, path := range places {
+		dir := filepath.Dir(path)
+		for errors.Is(unix.Access(dir, unix.F_OK), fs.ErrNotExist) && dir != filepath.Dir(dir) {
+			dir = filepath.Dir(dir)
+		}
+		err := unix.Access(dir, unix.W_OK|unix.X_OK)
+		if err == nil {
+			return path, nil
+		} else if denied == nil {
+			denied = fmt.Errorf("cannot write in %s: %w", dir, err)
+		}
+	}
+	return places[0], denied
 }
 
 func (h *host) checkPorts(c *config.Config) {
@@ -78,6 +98,59 @@ func (h *host) checkPorts(c *config.Config) {
 	}
 	if c.Metrics != "" {
 		try(net.Listen("tcp", c.Metrics))
+	}
+}
+
+// checkAddresses finds those that the host must have and lacks, and the reverse.
+func (h *host) checkAddresses(c *config.Config) {
+	onHost := func(addr netip.Addr) bool {
+		probe, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(addr, 0)))
+		return err == nil && probe.Close() == nil
+	}
+	// Binding is no test here, since ip_nonlocal_bind lets it succeed.
+	assigned, _ := net.InterfaceAddrs()
+	for _, addr := range c.Addresses {
+		if slices.ContainsFunc(assigned, func(a net.Addr) bool { return strings.HasPrefix(a.String(), addr.String()+"/") }) {
+			h.found(Fail, "address", "the host itself has "+addr.String(), "choose an unused one, or give no address to serve the host's own")
+		}
+	}
+	var listeners []config.Address
+	for _, f := range c.Forwards {
+		if f.From.DCCP {
+			listeners = append(listeners, f.From.Address)
+		}
+	}
+	for _, s := range c.Services {
+		listeners = append(listeners, s.Listen)
+	}
+	for _, a := range listeners {
+		if ip := a.IP(); ip.IsValid() && !slices.Contains(c.Addresses, ip) && !onHost(ip) {
+			h.found(Fail, "address", "cannot listen on "+a.String()+": the host lacks that address", "give the port alone, or an address of this host")
+		}
+	}
+}
+
+// checkSpelling finds what is valid, but hardly what was meant.
+func (h *host) checkSpelling(c *config.Config, environment []string) {
+	misspelt := config.Misspelt(environment)
+	for _, name := range slices.Sorted(maps.Keys(misspelt)) {
+		h.found(Warn, "environment", fmt.Sprintf("%q is not read", name), "rename it "+misspelt[name])
+	}
+	var codes []wire.ServiceCode
+	for _, f := range c.Forwards {
+		codes = append(codes, f.Services...)
+	}
+	for _, s := range c.Services {
+		codes = append(codes, s.Services...)
+	}
+	for _, r := range c.Rules {
+		codes = append(codes, r.Services...)
+	}
+	slices.Sort(codes)
+	for _, code := range slices.Compact(codes) {
+		if upper, err := wire.ParseServiceCode(strings.ToUpper(code.String())); err == nil && upper != code && upper.Description() != "" {
+			h.found(Warn, "Service Code", fmt.Sprintf("%v is not %v, which is %s", code, upper, upper.Description()), "write it in capitals, unless the peer does not")
+		}
 	}
 }
 
