@@ -69,6 +69,43 @@ func TestNDPCountFollowsTheRFCsExample(t *testing.T) {
 	equal(t, "counts", fmt.Sprint(counts), "[[1] [2] [] [1] []]")
 }
 
+func TestAcknowledgementsWaitForAnApplicationThatIsBehind(t *testing.T) {
+	const ten = "0123456789"
+	behind := func() *script {
+		s := openServer(t, stack.Options{ReceiveBuffer: 100})
+		s.inject(s.data(ten), s.data(ten))
+		s.expect(wire.Ack)
+		s.inject(s.data(ten), s.data(ten))
+		s.Run(5 * ms)
+		s.expectNothing()
+		return s
+	}
+	slow := func(p sent) bool {
+		for o, rest, ok := wire.NextOption(p.Options); ok; o, rest, ok = wire.NextOption(rest) {
+			if o.Type == wire.OptSlowReceiver {
+				return true
+			}
+		}
+		return false
+	}
+
+	s := behind()
+	s.expectRead(ten, ten, ten, ten)
+	equal(t, "Slow Receiver once it has read", slow(s.expectAt(15*ms, wire.Ack)), true)
+	s.inject(s.data(ten), s.data(""))
+	s.expectRead(ten, "")
+	s.expect(wire.Ack)
+	s.inject(s.data(""), s.data(""))
+	equal(t, "Slow Receiver once it keeps up", slow(s.expect(wire.Ack)), false)
+
+	s = behind()
+	equal(t, "Slow Receiver if it never reads", slow(s.expectAt(35*ms, wire.Ack)), true)
+
+	s = behind()
+	s.injectMarked(s.data(ten))
+	s.expect(wire.Ack)
+}
+
 func TestAFullReceiveBufferIsReportedAndCounted(t *testing.T) {
 	s := openServer(t, stack.Options{ReceiveBuffer: 20})
 	s.inject(s.data("0123456789"), s.data("0123456789"), s.data("0123456789"))

@@ -121,7 +121,7 @@ func (c *Conn) ReadBatch(bufs [][]byte, sizes []int) (n int, err error) {
 		}
 		c.readable.Wait()
 	}
-	c.core.Read(func(datagram []byte) bool {
+	c.read(func(datagram []byte) bool {
 		if n == len(bufs) || err != nil {
 			return false
 		}
@@ -141,11 +141,21 @@ func (c *Conn) ReadBatch(bufs [][]byte, sizes []int) (n int, err error) {
 func (c *Conn) Drain(take func(datagram []byte) bool) (int, error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	n := c.core.Read(take)
+	n := c.read(take)
 	if c.core.Unread() > 0 {
 		return n, nil
 	}
 	return n, c.readError()
+}
+
+// read leaves an acknowledgement that it releases to the timer, so that no
+// reader sends, or calls the function given to Notify.
+func (c *Conn) read(take func([]byte) bool) int {
+	n := c.core.Read(take)
+	if c.core.ReleaseAck() {
+		c.reschedule(c.advance(c.port.stack.now()), true)
+	}
+	return n
 }
 
 func (c *Conn) readError() error {

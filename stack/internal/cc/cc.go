@@ -159,4 +159,7 @@ type Arrival struct {
 	Marked bool
 	// OutOfOrder is set if the packet opens a gap or fills one.
 	OutOfOrder bool
+	// Behind is set if our application has much left to read. The connection
+	// acknowledges once it has caught up.
+	Behind bool
 }

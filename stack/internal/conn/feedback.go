@@ -33,8 +33,10 @@ type ackState struct {
 	congested bool
 	// newData and newReport say what has arrived since we last acknowledged.
 	newData, newReport bool
-	slowReceiver       bool
-	askedForVectors    bool
+	// held is set while an acknowledgement waits for our application to read.
+	held            bool
+	slowReceiver    bool
+	askedForVectors bool
 }
 
 // informCongestionControl passes a packet to both half-connections.
@@ -51,6 +53,7 @@ func (c *Conn) informCongestionControl(now cc.Time, p *wire.Packet, in *Input) {
 	}
 	c.watchReversePath(p, in)
 	if c.receiver != nil {
+		in.arrival.Behind = p.Type.HasDatagram() && c.holdAck()
 		c.receiver.OnPacket(now, &in.arrival)
 	}
 	c.acks.newData = c.acks.newData || p.Type.HasDatagram()

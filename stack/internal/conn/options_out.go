@@ -71,7 +71,7 @@ func (c *Conn) appendReport(now cc.Time, b []byte) []byte {
 	if elapsed, size := ticks(now - c.acks.gsrAt); size > 0 {
 		b = wire.AppendUintOption(b, wire.OptElapsedTime, elapsed, size)
 	}
-	if c.app.in.Bytes() > c.cfg.ReceiveBuffer/2 {
+	if c.acks.held || c.behind() {
 		b = wire.AppendOption(b, wire.OptSlowReceiver)
 	}
 	limit, start := min(wire.MaxHeaderLen, c.maxPacket())-reportReserve, len(b)

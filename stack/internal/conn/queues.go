@@ -243,6 +243,9 @@ func (c *Conn) deliver(datagram []byte) bool {
 
 func (c *Conn) dropData(p *wire.Packet, why ackvec.DropCode, reason string) {
 	c.history.Drop(p.Seq, why)
+	if c.acks.held {
+		c.owed |= oweAck // news of a drop does not wait
+	}
 	c.stats.DroppedHere++
 	c.cfg.Host.Dropped(reason, 1)
 }

@@ -33,7 +33,7 @@ func (r *receiver) OnPacket(now cc.Time, a *cc.Arrival) {
 	if ratio == 0 {
 		ratio = defaultAckRatio
 	}
-	if r.unacknowledged >= ratio || a.Marked || a.OutOfOrder {
+	if r.unacknowledged >= ratio && !a.Behind || a.Marked || a.OutOfOrder {
 		r.due = now
 	} else {
 		r.due = min(r.due, now+ackDelay)
