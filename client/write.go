@@ -26,8 +26,10 @@ type Datagram struct {
 const (
 	// pollEvery is how stale a writer's idea of the largest datagram may be.
 	pollEvery = 100 * time.Millisecond
-	// The kernel doubles both sizes of send buffer. The usual one is its default.
+	// The kernel doubles each size of send buffer. The usual one is its default.
 	smallSendBuffer, usualSendBuffer = 4 << 10, 104 << 10
+	// bulkWrite is the size of a write that shows a program to want throughput.
+	bulkWrite = 64 << 10
 )
 
 // writer sends frames to the daemon, never a part of one alone.
@@ -38,15 +40,16 @@ type writer struct {
 	lifetime time.Duration
 
 	polled    time.Time
+	buffer    int  // the size of the socket's send buffer
 	shutDown  bool // Shutdown has been called
 	blocks    bool // the queue's policy is Block
-	small     bool // the socket's send buffer has been shrunk
 	finishing bool // a goroutine is completing a frame, and will close sock if need be
 }
 
 func (w *writer) init(sock *net.UnixConn, in *reader, options *Options) {
 	w.initGate(sock.SetWriteDeadline)
 	w.sock, w.in, w.lifetime, w.polled = sock, in, options.Lifetime, time.Now()
+	w.buffer = usualSendBuffer
 	w.setPolicy(options.QueuePolicy)
 }
 
@@ -104,9 +107,8 @@ func (w *writer) encode(b []byte, datagrams []Datagram, now time.Time) (frames [
 			break
 		}
 		// What waits in the socket cannot be overtaken, so let little wait there.
-		if d.Priority != 0 && w.blocks && !w.small {
-			w.small = true
-			_ = w.sock.SetWriteBuffer(smallSendBuffer)
+		if d.Priority != 0 && w.blocks {
+			w.setBuffer(smallSendBuffer)
 		}
 		deadline := d.Deadline
 		if deadline.IsZero() && w.lifetime > 0 {
@@ -118,16 +120,25 @@ func (w *writer) encode(b []byte, datagrams []Datagram, now time.Time) (frames [
 			b = socket.AppendTimed(b, d.Priority, deadline, d.ID, d.Data)
 		}
 	}
+	if len(b) >= bulkWrite && w.buffer == usualSendBuffer {
+		w.setBuffer(socket.BulkBuffer)
+	}
 	return b, count
+}
+
+func (w *writer) setBuffer(size int) {
+	if w.buffer != size {
+		w.buffer = size
+		_ = w.sock.SetWriteBuffer(size) // fails only once closed
+	}
 }
 
 func (w *writer) setPolicy(policy QueuePolicy) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.blocks = policy == "" || policy == Block
-	if w.small && !w.blocks {
-		w.small = false
-		_ = w.sock.SetWriteBuffer(usualSendBuffer)
+	if w.buffer == smallSendBuffer && !w.blocks {
+		w.setBuffer(usualSendBuffer)
 	}
 }
 

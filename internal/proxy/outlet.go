@@ -17,6 +17,9 @@ const (
 	// maxNotes bounds the bytes of events that wait for the application. Answers
 	// to commands may use all of it, and other events half.
 	maxNotes = 32 << 10
+	// bulkVolume is what an application must have read to earn a larger socket
+	// buffer, which one that never reads would only fill.
+	bulkVolume = 16 << 20
 )
 
 // outletBuffer holds frames on their way to an application.
@@ -45,10 +48,11 @@ type outlet struct {
 	// quota is how many more datagrams to pass on.
 	quota atomic.Int64
 
-	news atomic.Bool
-	turn sync.Mutex    // held by whoever writes; guards the next two
-	buf  *outletBuffer // nil when idle
-	gone bool          // the application reads no more
+	news   atomic.Bool
+	turn   sync.Mutex    // held by whoever writes; guards the next three
+	buf    *outletBuffer // nil when idle
+	gone   bool          // the application reads no more
+	volume int           // bytes written, until bulkVolume
 
 	mu     sync.Mutex // guards the rest
 	notes  []byte     // frames of the relay's own events
@@ -188,6 +192,11 @@ func (o *outlet) write(fd uintptr) bool {
 		}
 		if asMessages {
 			b.written += n * socket.HeaderSize
+		}
+	}
+	if o.volume < bulkVolume {
+		if o.volume += len(b.frames); o.volume >= bulkVolume {
+			_ = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_SNDBUF, socket.BulkBuffer) // only for speed
 		}
 	}
 	return true

@@ -145,3 +145,7 @@ func AppendFate(b []byte, id uint64, fate Fate) []byte {
 func ParseFate(b []byte) (id uint64, fate Fate) {
 	return binary.BigEndian.Uint64(b), Fate(b[8])
 }
+
+// BulkBuffer is SO_SNDBUF for a socket that carries frames in bulk. With room for
+// several writes, writer and reader wake each other less often.
+const BulkBuffer = 512 << 10
