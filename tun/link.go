@@ -114,6 +114,13 @@ func (l *Link) Attach(r stack.Receiver) {
 	l.workers.Go(l.countOverflows)
 }
 
+func (l *Link) noteBusy() {
+	select {
+	case l.busy <- struct{}{}:
+	default:
+	}
+}
+
 // countOverflows reports what the kernel dropped while the readers were behind.
 func (l *Link) countOverflows() {
 	var counted uint64

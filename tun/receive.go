@@ -16,6 +16,8 @@ const (
 	// arenaSize holds a batch of full Ethernet frames, and any packet after it.
 	arenaSize = batchSize*1536 + maxPacket
 	cacheLine = 64
+	// A queue that has overflowed takes at least behindBatches to empty.
+	behindBatches = 32
 )
 
 // reader turns the packets of one queue into batches for the stack.
@@ -37,16 +39,15 @@ func newReader(l *Link) *reader {
 func (r *reader) run(queue syscall.RawConn) error {
 	var failure error
 	err := queue.Read(func(fd uintptr) (finished bool) {
-		for !r.link.stopped.Load() {
+		for batches := 1; !r.link.stopped.Load(); batches++ {
 			errno := r.fill(fd)
 			r.flush()
 			switch errno {
 			case unix.EAGAIN:
 				return false
 			case 0, unix.EINTR:
-				select {
-				case r.link.busy <- struct{}{}:
-				default:
+				if batches >= behindBatches {
+					r.link.noteBusy()
 				}
 			default:
 				failure = errno

@@ -125,8 +125,10 @@ func (l *lab) pair() (a, b string) {
 	return a, b
 }
 
+// configure leaves out the link-local address: it would appear in mid-run, and
+// the daemon's answer to that would count as the cost of datagrams.
 func (l *lab) configure(ns, addr, gateway string) {
-	l.ip(ns, "link set lo up\naddr add %s/24 dev v0\nlink set v0 up\nroute add default via %s", addr, gateway)
+	l.ip(ns, "link set lo up\nlink set v0 addrgenmode none\naddr add %s/24 dev v0\nlink set v0 up\nroute add default via %s", addr, gateway)
 }
 
 // process is a program that a lab started.
