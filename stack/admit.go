@@ -37,7 +37,8 @@ func (a *attempt) request(h *wire.Packet) (*Conn, conn.Verdict) {
 	if l == nil {
 		return nil, verdict
 	}
-	if !reserve(&s.table.halfOpen, s.cfg.MaxHalfOpen) {
+	// Forged Requests must leave room in the table, however small it is.
+	if !reserve(&s.table.halfOpen, min(s.cfg.MaxHalfOpen, s.cfg.MaxConns/2)) {
 		a.respondStatelessly(l, h)
 		return nil, conn.Verdict{}
 	}
@@ -93,7 +94,7 @@ func (a *attempt) create(l *Listener, request *wire.Packet, iss *wire.Seq) (c *C
 	}
 	route, route.Path = found, a.path
 	c, cfg := a.port.newConn(&a.flow, &route, request.Service, l.settings)
-	if c.listener = l; iss != nil {
+	if c.listener, cfg.Host = l, a.port; iss != nil {
 		cfg.ISS = *iss
 	}
 	c.core.Accept(c.advance(a.now), cfg, route.MTU, request.Seq)
@@ -104,6 +105,15 @@ func (a *attempt) create(l *Listener, request *wire.Packet, iss *wire.Seq) (c *C
 		return nil, conn.Verdict{Drop: conn.DropDuplicate}
 	}
 	return c, conn.Verdict{}
+}
+
+// AllowReset implements conn.ResetLimiter.
+func (p *port) AllowReset() bool {
+	allowed := p.stack.resets.allow(p.stack.now())
+	if !allowed {
+		p.Dropped(dropResetRate, 1)
+	}
+	return allowed
 }
 
 func (a *attempt) replay(c *Conn, request *wire.Packet) bool {
@@ -143,9 +153,11 @@ func (a *attempt) respondStatelessly(l *Listener, h *wire.Packet) {
 	receive(uncounted{})
 	iss, cookie := s.cookies.issue(s, a.now, &a.flow, h, t.core.Summary(), t.cookie[:0])
 	cfg.ISS = iss
-	receive(&s.counters)
-	t.core.SetCookie(cookie)
-	s.counters.cookiesSent.Add(1)
+	receive(a.port)
+	if t.core.End() == nil {
+		t.core.SetCookie(cookie)
+		s.counters.cookiesSent.Add(1)
+	}
 
 	b := batches.Get().(*batch)
 	defer batches.Put(b)
@@ -216,6 +228,9 @@ func (s *sources) add(addr netip.Addr, n int) int {
 	n += s.conns[source]
 	if s.conns[source] = n; n == 0 {
 		delete(s.conns, source)
+	}
+	if len(s.conns) == 0 {
+		s.conns = nil // a map never shrinks
 	}
 	return n
 }

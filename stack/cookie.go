@@ -19,11 +19,15 @@ import (
 //
 // Linux does not echo that, so the sequence number, which every client does, is
 //
-//	key (1 bit)   conn.Summary (6 bits)   MAC xor Service Code (41 bits)
+//	key (1 bit)   conn.Summary (6 bits)   MAC xor Service Code × spread (41 bits)
 const (
 	cookieFixedLen = 10
 	cookieMACLen   = 12
 	seqMACBits     = 47 - conn.SummaryBits
+	seqMACMask     = 1<<seqMACBits - 1
+	// Multiplying by spread keeps the numbers next to a good one from naming the
+	// codes next to its own. Unspread is its inverse in these bits.
+	spread, unspread = 0x13c6ef372ff, 0x16520638cff
 	// The sequence number's MAC covers ISR without these low bits, by which the
 	// client's numbers may since have advanced.
 	isrSlackBits = 16
@@ -77,7 +81,8 @@ func (j *cookieJar) issue(s *Stack, now cc.Time, f *flow, request *wire.Packet, 
 		}
 		*key = cookieKey{period: period, mac: hmac.New(sha256.New, secret)}
 	}
-	iss := wire.Seq(period&1)<<47 | wire.Seq(summary)<<seqMACBits | key.seqMAC(f, request.Seq, summary) ^ wire.Seq(request.Service)
+	code := wire.Seq(request.Service) * spread & seqMACMask
+	iss := wire.Seq(period&1)<<47 | wire.Seq(summary)<<seqMACBits | key.seqMAC(f, request.Seq, summary) ^ code
 
 	cookie = binary.BigEndian.AppendUint32(cookie, uint32(request.Service))
 	cookie = binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint16(cookie, uint16(request.Seq>>32)), uint32(request.Seq))
@@ -115,7 +120,7 @@ func (j *cookieJar) redeem(now cc.Time, f *flow, h *wire.Packet, cookie []byte) 
 	request.Seq, request.Options = h.Seq.Add(-1), summary.Options()
 	for _, isr := range [...]wire.Seq{request.Seq, request.Seq.Add(-1 << isrSlackBits)} {
 		// A forgery that passes here has yet to hit a code that the port offers.
-		if code := (h.Ack ^ key.seqMAC(f, isr, summary)) & (1<<seqMACBits - 1); code>>32 == 0 {
+		if code := (h.Ack ^ key.seqMAC(f, isr, summary)) * unspread & seqMACMask; code>>32 == 0 {
 			request.Service = wire.ServiceCode(code)
 			return request, true
 		}

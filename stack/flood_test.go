@@ -105,6 +105,45 @@ func TestAClientThatEchoesNoCookieIsKnownByItsAcknowledgement(t *testing.T) {
 	equal(t, "traffic class toward a peer without ECN", s.drain()[0].raw.TrafficClass, 0)
 }
 
+// Such a packet may be a late one of a connection that has since closed.
+func TestAnAcknowledgementNearTheResponseOpensNoOtherService(t *testing.T) {
+	var services []wire.ServiceCode
+	for code := range wire.ServiceCode(256) {
+		services = append(services, code)
+	}
+	s := flooded(t, stack.ListenConfig{Services: services})
+	s.cookie()
+	for later := range int64(200) {
+		p := s.next(wire.Ack)
+		p.Ack = p.Ack.Add(1 + later)
+		s.inject(p)
+	}
+	equal(t, "cookies accepted", s.stack.Stats().CookiesAccepted, 0)
+}
+
+func TestForgedRequestsCannotFillASmallTable(t *testing.T) {
+	s := newScript(t, stack.Config{MaxConns: 100})
+	s.listen(stack.ListenConfig{})
+	for port := range uint16(200) {
+		s.inject(wire.Packet{Type: wire.Request, SrcPort: 1 + port, Service: service})
+	}
+	s.drain()
+	s.handshake()
+}
+
+func TestResetsForBadOptionsInRequestsAreLimitedInRate(t *testing.T) {
+	mandatoryUnknown := []byte{1, 31}
+	for _, s := range []*script{listening(t, stack.ListenConfig{}), flooded(t, stack.ListenConfig{})} {
+		for port := range uint16(1000) {
+			s.inject(wire.Packet{Type: wire.Request, SrcPort: 2 + port, Service: service, Options: mandatoryUnknown})
+		}
+		stats := s.stack.Stats()
+		equal(t, "packets, Resets, Resets withheld, and cookies",
+			[4]uint64{uint64(len(s.drain())), stats.ResetsOut[wire.ResetMandatoryError], stats.Drops["reset_rate_limit"], stats.CookiesSent},
+			[4]uint64{256, 256, 744, 0})
+	}
+}
+
 func TestConnectionsWorkUnderAFloodWithOrWithoutTheCookie(t *testing.T) {
 	for _, ccid := range stack.CCIDs() {
 		for _, stripped := range []bool{false, true} {

@@ -111,8 +111,17 @@ func (c *Conn) affords(n int) bool {
 	return c.lowerHeaders()+c.headerLen(wire.Sync, 4)+(n+3)&^3 <= int(c.allowance)
 }
 
+// ResetLimiter is a [Host] that limits the rate of Resets to such peers (§8.1.3).
+type ResetLimiter interface {
+	AllowReset() bool
+}
+
 // spend takes back the packet at Buf[start:] unless it is paid for.
 func (c *Conn) spend(out *Output, start int) bool {
+	if limiter, ok := c.cfg.Host.(ResetLimiter); ok && out.Packet.Type == wire.Reset && !limiter.AllowReset() {
+		out.Buf = out.Buf[:start]
+		return false
+	}
 	cost := int32(c.lowerHeaders() + len(out.Buf) - start)
 	if cost > c.allowance {
 		out.Buf = out.Buf[:start]
