@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -11,6 +12,8 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/dccptun/dccptun/client"
 	"github.com/dccptun/dccptun/internal/testenv"
@@ -205,4 +208,34 @@ func TestRunAndCheckAgreeOnWhatTheHostLacks(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestDaemonWithoutDescriptorsSaysSoAndCarriesOn(t *testing.T) {
+	t.Parallel()
+	n := startNode(t, echoOn7)
+	conn := n.dial("7")
+	mustEcho(t, conn)
+	var limit unix.Rlimit
+	mustDo(t, unix.Prlimit(n.Pid(), unix.RLIMIT_NOFILE, nil, &limit))
+	// Each of these takes a UDP port too, and so the last of them can leave none free.
+	for _, files := range []uint64{100, 101} {
+		mustDo(t, unix.Prlimit(n.Pid(), unix.RLIMIT_NOFILE, &unix.Rlimit{Cur: files, Max: limit.Max}, nil))
+		refusals := 0
+		for port := 0; refusals < 3 && port < 100; port++ {
+			config := client.ListenConfig{Socket: n.socket}
+			_, _ = fmt.Sscan(freePort(), &config.LocalUDPPort)
+			ctx, cancel := context.WithTimeout(t.Context(), testenv.Patience)
+			l, err := config.Listen(ctx, ":0")
+			if cancel(); err == nil {
+				defer l.Close()
+			} else {
+				refusals++
+				mustMatch(t, err.Error(), "raise the daemon's limit on open files")
+			}
+		}
+		mustEcho(t, conn)
+	}
+	mustDo(t, unix.Prlimit(n.Pid(), unix.RLIMIT_NOFILE, &limit, nil))
+	mustEcho(t, n.dial("7"))
+	n.awaitMetric(`socket_refusals_total{code="limit"} ([6-9]|\d\d+)`)
 }

@@ -42,6 +42,8 @@ type account struct {
 	id    uint32
 	open  int
 	conns map[*stack.Conn]struct{}
+	// reporting holds a token for each status reply under way.
+	reporting chan struct{}
 }
 
 // charge counts one more Unix connection against a user. It stays counted until
@@ -54,7 +56,7 @@ func (s *Server) charge(u user) (*account, error) {
 	case s.stopping.Err() != nil:
 		return nil, errStopped
 	case a == nil:
-		a = &account{id: u.id, conns: map[*stack.Conn]struct{}{}}
+		a = &account{id: u.id, conns: map[*stack.Conn]struct{}{}, reporting: make(chan struct{}, maxReports)}
 		s.accounts[u.id] = a
 	case a.open >= s.config.MaxPerUser && !u.privileged:
 		return nil, socket.Errorf(socket.Limit, "user %d has %d connections to the daemon, the limit for one user; "+

@@ -14,8 +14,10 @@ import (
 	"net/netip"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
+	"github.com/dccptun/dccptun/internal/logging"
 	"github.com/dccptun/dccptun/internal/socket"
 	"github.com/dccptun/dccptun/internal/udplink"
 	"github.com/dccptun/dccptun/stack"
@@ -26,6 +28,8 @@ const (
 	defaultMaxPerUser = 16384
 	// maxRefusing is how many clients at once get time to read a refusal.
 	maxRefusing = 64
+	// shortage is how long Serve pauses at a time while it lacks descriptors.
+	shortage = 10 * time.Millisecond
 )
 
 // Config describes a [Server]. Only Stack is required.
@@ -132,22 +136,30 @@ func (s *Server) Handle(op string, handler func(context.Context, Call) (reply an
 // several listeners at once.
 func (s *Server) Serve(l *net.UnixListener) error {
 	defer context.AfterFunc(s.stopping, func() { _ = l.Close() })()
-	var warned time.Time
+	var spare spareDescriptor
+	defer spare.release()
+	var outage logging.Outage
 	for {
+		spare.hold()
 		conn, err := l.AcceptUnix()
+		if errors.Is(err, syscall.EMFILE) || errors.Is(err, syscall.ENFILE) {
+			outage.Report(s.config.Log, "refusing applications; raise the limit on open files", "error", err)
+			spare.release()
+			conn, err = l.AcceptUnix()
+		}
 		switch {
-		case err == nil:
+		case err == nil && spare.hold():
 			s.admit(conn)
+		case err == nil:
+			s.refuse(conn, syscall.EMFILE, shortage)
+			_ = conn.Close()
 		case s.stopping.Err() != nil:
 			return nil
 		case errors.Is(err, net.ErrClosed):
 			return err
-		default: // out of descriptors or memory: clients wait in the backlog
-			if time.Since(warned) > time.Minute {
-				warned = time.Now()
-				s.config.Log.Warn("cannot accept applications; raise the limit on open files", "error", err)
-			}
-			time.Sleep(10 * time.Millisecond)
+		default: // clients wait in the backlog
+			outage.Report(s.config.Log, "cannot accept applications", "error", err)
+			time.Sleep(shortage)
 		}
 	}
 }

@@ -4,13 +4,37 @@ import (
 	"cmp"
 	"maps"
 	"slices"
+	"time"
 
 	"github.com/dccptun/dccptun/internal/socket"
 	"github.com/dccptun/dccptun/stack"
 	"github.com/dccptun/dccptun/stack/wire"
 )
 
+// maxReports is how many status replies one user may have in the daemon's
+// memory. Each can run to megabytes.
+const maxReports = 8
+
+// awaitReport takes one of the user's places for a status reply.
+func (c *session) awaitReport() error {
+	wait := time.NewTimer(c.server.requestTimeout)
+	defer wait.Stop()
+	select {
+	case c.owner.reporting <- struct{}{}:
+		return nil
+	case <-c.server.stopping.Done():
+		return errStopped
+	case <-wait.C:
+		return socket.Errorf(socket.Limit, "user %d has %d status replies unread, the limit for one user; "+
+			"read or close them", c.user.id, maxReports)
+	}
+}
+
 func (c *session) status() error {
+	if err := c.awaitReport(); err != nil {
+		return err
+	}
+	defer func() { <-c.owner.reporting }()
 	s := c.server
 	status := socket.Status{
 		Version: s.config.Version, Native: !s.config.NoTUN, UDPPort: s.config.UDPPort, NATPort: s.config.NATPort,
