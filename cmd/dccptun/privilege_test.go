@@ -66,6 +66,7 @@ func TestEveryThreadKeepsOnlyWhatTheDaemonNeeds(t *testing.T) {
 	t.Parallel()
 	const lowPorts, native = privilege.NetBindService, privilege.NetAdmin
 	asAlice := fmt.Sprint("user = ", alice)
+	container := func(granted string) string { return "--inh-caps -all --bounding-set -all," + granted }
 	unit := func(granted string) string {
 		return fmt.Sprintf("--reuid %d --regid %[1]d --clear-groups --inh-caps %s --ambient-caps %[2]s", bob, granted)
 	}
@@ -76,6 +77,8 @@ func TestEveryThreadKeepsOnlyWhatTheDaemonNeeds(t *testing.T) {
 		"root":                  {want: native | lowPorts},
 		"root without a device": {settings: "no_tun = true\n", want: lowPorts},
 		"root with a user":      {service: asAlice, want: native | lowPorts | changeUser},
+		"container":             {setpriv: container("+net_admin,+net_raw,+chown"), want: native},
+		"container with a user": {setpriv: container("+net_admin,+setuid,+setgid,+kill"), service: asAlice, want: native | changeUser},
 		"unit":                  {setpriv: unit("+net_raw,+net_bind_service"), settings: "no_tun = true\n", want: lowPorts},
 		"unit with a user":      {setpriv: unit("+setuid,+setgid,+kill"), settings: "no_tun = true\n", service: asAlice, want: changeUser},
 	} {

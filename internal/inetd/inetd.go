@@ -11,7 +11,6 @@ import (
 	"net"
 	"os"
 	"os/exec"
-	"runtime"
 	"slices"
 	"syscall"
 	"time"
@@ -21,6 +20,7 @@ import (
 	"github.com/dccptun/dccptun/client"
 	"github.com/dccptun/dccptun/internal/config"
 	"github.com/dccptun/dccptun/internal/logging"
+	"github.com/dccptun/dccptun/internal/privilege"
 	"github.com/dccptun/dccptun/internal/relay"
 	"github.com/dccptun/dccptun/stack/wire"
 )
@@ -123,24 +123,13 @@ func (l *launcher) start(conn *client.Conn) (*child, error) {
 	cmd.Stdin, cmd.Stdout, cmd.Stderr = theirs, theirs, stderr
 	cmd.Dir, cmd.Env = "/", slices.Concat(who.env, environment(conn))
 	cmd.SysProcAttr = &syscall.SysProcAttr{Setsid: true, Credential: who.credential}
-	if err := startWithoutAmbient(cmd); err != nil {
+	if err := privilege.Start(cmd); err != nil {
 		if errors.Is(err, syscall.EPERM) && who.credential != nil {
 			err = fmt.Errorf("%w; to change user, the daemon needs CAP_SETUID and CAP_SETGID", err)
 		}
 		return nil, errors.Join(err, stdio.Close(), remarks.Close())
 	}
 	return &child{cmd, stdio.(*net.UnixConn), remarks}, nil
-}
-
-// startWithoutAmbient keeps the capabilities that systemd gives an unprivileged
-// daemon from its children. They belong to the thread that forks.
-func startWithoutAmbient(cmd *exec.Cmd) error {
-	runtime.LockOSThread()
-	defer runtime.UnlockOSThread()
-	if err := unix.Prctl(unix.PR_CAP_AMBIENT, unix.PR_CAP_AMBIENT_CLEAR_ALL, 0, 0, 0); err != nil {
-		return fmt.Errorf("clearing ambient capabilities: %w", err)
-	}
-	return cmd.Start()
 }
 
 func environment(conn *client.Conn) []string {
