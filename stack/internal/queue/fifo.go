@@ -19,6 +19,13 @@ type Budget struct {
 // Used returns the bytes of all chunks that are out of the pool.
 func (b *Budget) Used() int64 { return b.used.Load() }
 
+// allows reports whether a queue that holds so much may take a chunk. The last
+// quarter is for short queues, so that those nobody reads leave room for the rest.
+func (b *Budget) allows(held, chunk int) bool {
+	left := b.Limit - b.Used() - int64(chunk)
+	return left >= min(b.Limit/4, 8*int64(held))
+}
+
 const prefixLen = 4
 
 // The largest chunk holds the largest datagram.
@@ -87,7 +94,7 @@ func (f *FIFO) Push(b *Budget, size, expect int) ([]byte, bool) {
 
 func (f *FIFO) grow(b *Budget, need, expect int) bool {
 	class := classFor(max(need*(1+expect), f.Bytes()))
-	if b.Used()+int64(chunkSizes[class]) > b.Limit {
+	if !b.allows(f.Bytes(), chunkSizes[class]) {
 		if f.count > 0 {
 			return false
 		}

@@ -34,3 +34,22 @@ func TestAFIFOReturnsItsRecordsAndThenItsMemory(t *testing.T) {
 		}
 	}
 }
+
+func TestQueuesThatNobodyReadsLeaveRoomForABurst(t *testing.T) {
+	budget := &Budget{Limit: 16 << 20}
+	fill := func() int {
+		var f FIFO
+		for ok := true; ok && f.Bytes() < 8<<20; {
+			_, ok = f.Push(budget, 1400, 0)
+		}
+		return f.Len()
+	}
+	if n := fill(); n*1404 < 8<<20 {
+		t.Errorf("the first queue took only %d datagrams", n)
+	}
+	for stalled := 1; stalled <= 10; stalled++ {
+		if n := fill(); n < 64 {
+			t.Fatalf("beside %d full queues, another took only %d datagrams", stalled, n)
+		}
+	}
+}
