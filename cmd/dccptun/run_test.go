@@ -138,8 +138,8 @@ func TestLimitsOfTheStackAreConfigurable(t *testing.T) {
 	t.Parallel()
 	near, far := startNode(t, ""), startNode(t, "max_connections = 1\n"+echoOn7)
 	mustEcho(t, must(near.tryDial(far, "7"))(t))
-	if _, err := near.tryDial(far, "7"); err == nil {
-		t.Error("a second connection was made")
+	if _, err := near.tryDial(far, "7"); !strings.Contains(fmt.Sprint(err), "connection_limit") {
+		t.Errorf("a second connection: %v", err)
 	}
 	far.awaitMetric(`drops_total{reason="connection_limit"} [1-9]`)
 }

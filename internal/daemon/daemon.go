@@ -172,6 +172,7 @@ func (d *daemon) snapshot() metrics.Snapshot {
 	return metrics.Snapshot{
 		Version: version.String(), Stack: d.stack.Stats(), Listeners: len(d.stack.Listeners()),
 		Socket: d.proxy.Stats(), Gateway: d.gateway.Counters(), ReloadFailed: d.reloadFailed.Load(),
+		Offload: d.links.offload(),
 	}
 }
 

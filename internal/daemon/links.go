@@ -56,6 +56,16 @@ func (l *links) close() (err error) {
 	return err
 }
 
+func (l *links) offload() map[string]uint64 {
+	state := map[string]uint64{}
+	for encap, link := range l.udp {
+		if state[encap.String()] = 0; link.Segmenting() {
+			state[encap.String()] = 1
+		}
+	}
+	return state
+}
+
 // lost is closed when the device vanishes.
 func (l *links) lost() <-chan struct{} {
 	if l.native == nil {

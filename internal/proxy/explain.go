@@ -1,6 +1,7 @@
 package proxy
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -99,7 +100,8 @@ func (a attempt) explainReset(reset *stack.ResetError) *socket.Error {
 	case wire.ResetConnectionRefused, wire.ResetNoConnection:
 		return socket.Errorf(socket.ConnectionRefused, "connection refused by %v; check the port, and that a listener there admits us", a.Remote)
 	case wire.ResetTooBusy:
-		return socket.Errorf(socket.ConnectionRefused, "connection refused by %v, which is too busy; try again later", a.Remote)
+		return socket.Errorf(socket.ConnectionRefused, "connection refused by %v, which is too busy (%q); try again later", a.Remote,
+			cmp.Or(reset.Text, "no reason given"))
 	case wire.ResetBadServiceCode:
 		return socket.Errorf(socket.BadServiceCode, "bad Service Code: %v does not serve %v; give the code that the server listens for",
 			a.Remote, a.Service)

@@ -81,6 +81,9 @@ func (l *Link) sendSome(out *outbox, packets []stack.Packet) (int, error) {
 	return 0, err
 }
 
+// Segmenting reports whether the kernel has yet to refuse segmentation offload.
+func (l *Link) Segmenting() bool { return l.segmenting.Load() }
+
 func outOfBuffers(err error) bool {
 	return errors.Is(err, unix.ENOBUFS) || errors.Is(err, unix.ENOMEM)
 }
