@@ -22,7 +22,8 @@ import (
 const (
 	// People start their two ends by hand, in either order. Until they meet, both
 	// keep sending, since a NAT soon forgets a mapping that gets no answer.
-	patience       = 2 * time.Minute
+	// A path that cannot work looks the same, so only --timeout waits long.
+	patience       = 15 * time.Second
 	attemptTime    = 5 * time.Second
 	inviteInterval = 2 * time.Second
 	// keepAlive is RTP's (RFC 5762 §4.1), and suits any path through a NAT.
@@ -105,8 +106,8 @@ func (s Side) dialPatiently(ctx context.Context, a sdp.Agreement, dialer client.
 		advice := explain(a, err)
 		switch waited := time.Since(start); {
 		case waited >= limit:
-			return nil, fmt.Errorf("no connection to %s after %v. %s", address, limit, advice)
-		case !advised && waited >= attemptTime:
+			return nil, fmt.Errorf("no connection to %s after %v; to wait for a peer that has not started, add --timeout 10m. %s", address, limit, advice)
+		case !advised && waited >= attemptTime && limit > patience:
 			advised = true
 			s.remark("no connection to %s yet; trying for %v. %s", address, limit, advice)
 		}

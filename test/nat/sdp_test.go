@@ -112,7 +112,7 @@ func TestEitherSideMayStartLate(t *testing.T) {
 		routers := []*router{lab.homeRouter(""), lab.homeRouter("")}
 		alice, bob, stun := routers[0].host().ordinary(), routers[1].host().ordinary(), " --stun "+lab.stun(1)
 		negotiate(alice, bob, stun, stun)
-		const connectLine = "connect --wait 0s" + bothFiles
+		const connectLine = "connect --wait 0s --timeout 10m" + bothFiles
 		if first == "connect" {
 			connect := bob.start(connectLine)
 			connect.WaitFor("no connection to " + alice.public.String())
@@ -180,7 +180,7 @@ func TestANATThatPicksRandomPortsIsFoundOutAndExplained(t *testing.T) {
 	mustContain(t, offer.Stderr(), "A second --stun SERVER finds out")
 	share("answer", bob.start("sdp answer offer"+one).Output(), alice, bob)
 	alice.listens(bothFiles)
-	mustContain(t, bob.fails(1, "connect --timeout 2s"+bothFiles), "a NAT picks random ports", "forwarded UDP port")
+	mustContain(t, bob.fails(1, "connect"+bothFiles), "after 15s", "a NAT picks random ports", "forwarded UDP port")
 }
 
 func TestDescriptionsThatCannotWorkAreExplainedByTheirAddresses(t *testing.T) {
