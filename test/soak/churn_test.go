@@ -1,0 +1,178 @@
+package soak
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"net"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/dccptun/dccptun/client"
+	"github.com/dccptun/dccptun/internal/testenv"
+)
+
+const (
+	programPort, victimPort = 8, 9
+	// churnPause spaces the connections: at most 50 a second.
+	churnPause = 20 * time.Millisecond
+	// TIMEWAIT lasts four minutes. An idle Go program collects its garbage every
+	// two, and takes up to three collections to empty its pools and return the pages.
+	settleTime = 11 * time.Minute
+	// memorySlack is the least that Go lets a heap grow before it collects.
+	memorySlack = 4 << 20
+)
+
+// holdings are what a daemon must give back.
+type holdings struct {
+	memory                       int64
+	goroutines, descriptors      int
+	conns, timeWait, queuedBytes int
+}
+
+// holdings takes the least of a few looks, since each look adds to them.
+func (h *host) holdings() holdings {
+	least := holdings{memory: h.memory("RssAnon"), goroutines: 1 << 30, descriptors: 1 << 30}
+	for range 3 {
+		least.descriptors = min(least.descriptors, len(h.descriptors()))
+		m := h.metrics()
+		least.goroutines = min(least.goroutines, m["go_goroutines"])
+		least.conns, least.timeWait, least.queuedBytes = m["connections"], m["timewait_connections"], m["queued_bytes"]
+		time.Sleep(20 * time.Millisecond)
+	}
+	return least
+}
+
+func (now holdings) backTo(start holdings) bool {
+	return now.goroutines <= start.goroutines && now.descriptors <= start.descriptors && now.conns == 0 && now.queuedBytes == 0 &&
+		(!*full || now.timeWait == 0 && now.memory <= start.memory+memorySlack)
+}
+
+func TestChurn(t *testing.T) {
+	file := filepath.Join(t.TempDir(), "dccptun.toml")
+	check(t, os.WriteFile(file, fmt.Appendf(nil, "[[service]]\nlisten = %d\ncommand = 'cat'\n", programPort), 0o600))
+	c := &churn{lab: newLab(t, "--config", file), random: rand.New(rand.NewPCG(1, 1))}
+	c.far.serveEcho(echoPort)
+	hosts := []*host{c.near, c.far}
+
+	// A daemon makes some buffers at their first use, and keeps them.
+	for _, encap := range encaps {
+		check(t, c.visit(encap, echoPort, 2, (*client.Conn).Close))
+	}
+	var start, end [2]holdings
+	for i, h := range hosts {
+		testenv.Eventually(t, "the first connections to end", func() bool {
+			m := h.metrics()
+			return m["connections"] == 0 && m["socket_clients"] == 4*i // each of far's two listeners has an accept waiting
+		})
+		start[i] = h.holdings()
+	}
+
+	length := sized(3*time.Second, *churnTime)
+	for limit := time.Now().Add(length); time.Now().Before(limit) || c.steps < 100; time.Sleep(churnPause) {
+		c.step()
+	}
+	record(t, fmt.Sprint("connections that failed in ", length), "0", len(c.failures) == 0,
+		"%d of %d, beside %d killed programs %v", len(c.failures), c.steps, c.killed, c.failures[:min(len(c.failures), 3)])
+
+	stopped := time.Now()
+	for ; ; time.Sleep(sized(50*time.Millisecond, 20*time.Second)) {
+		end = [2]holdings{c.near.holdings(), c.far.holdings()}
+		t.Logf("after %v: %+v", time.Since(stopped).Round(time.Second), end)
+		if end[0].backTo(start[0]) && end[1].backTo(start[1]) || time.Since(stopped) > sized(testenv.Patience, settleTime) {
+			break
+		}
+	}
+	for i, name := range []string{"client", "server"} {
+		a, b := start[i], end[i]
+		record(t, fmt.Sprintf("the %s's daemon before, and %v after", name, time.Since(stopped).Round(time.Second)),
+			"no more; memory within 4 MiB", b.backTo(a), "%d → %d goroutines, %d → %d descriptors, %.1f → %.1f MiB, %d connections",
+			a.goroutines, b.goroutines, a.descriptors, b.descriptors, mib(a.memory), mib(b.memory), b.conns)
+	}
+}
+
+var encaps = []string{"raw", "udp", "nat"}
+
+type churn struct {
+	*lab
+	random        *rand.Rand
+	steps, killed int
+	failures      []error
+}
+
+// step makes one connection, and ends it in one of the ways that they end.
+func (c *churn) step() {
+	encap, ccid := encaps[c.random.IntN(len(encaps))], uint8(2+c.random.IntN(3))
+	var err error
+	switch c.steps++; c.steps % 50 {
+	case 0:
+		c.killClient(encap)
+	case 10:
+		err = c.killServer(encap)
+	case 20:
+		err = c.visit(encap, programPort, ccid, (*client.Conn).Close)
+	case 30:
+		err = errors.Join(c.abandonRequest(), c.visit(encap, echoPort, ccid, (*client.Conn).Close))
+	default:
+		ends := []func(*client.Conn) error{(*client.Conn).Close, (*client.Conn).Abort, closeInMidFlow}
+		err = c.visit(encap, echoPort, ccid, ends[c.random.IntN(len(ends))])
+	}
+	if err != nil {
+		c.failures = append(c.failures, fmt.Errorf("%s, CCID %d: %w", encap, ccid, err))
+	}
+}
+
+func (c *churn) visit(encap string, port uint16, ccid uint8, end func(*client.Conn) error) error {
+	conn, err := c.dial(encap, port, client.Options{CCIDs: []uint8{ccid}})
+	if err != nil {
+		return err
+	}
+	return errors.Join(ping(conn), end(conn))
+}
+
+func closeInMidFlow(conn *client.Conn) error {
+	_, err := conn.WriteBatch(batchOf(20))
+	return errors.Join(err, conn.Close())
+}
+
+// killClient kills a client that has datagrams on their way in both directions.
+func (c *churn) killClient(encap string) {
+	args := []string{"connect", fmt.Sprintf("%v:%d", c.far.V4, echoPort), "--encap", encap}
+	if encap == "nat" {
+		args = append(args, "--udp-port", fmt.Sprint(natPort))
+	}
+	p := c.near.command(args...)
+	_, _ = io.WriteString(p.Stdin, strings.Repeat("hello\n", 500)) // if it has ended, WaitFor says why
+	p.WaitFor("hello")
+	p.Kill()
+	c.killed++
+}
+
+// killServer kills a server under its client, which must hear of it.
+func (c *churn) killServer(encap string) error {
+	server := c.far.serveEcho(victimPort)
+	defer server.Kill()
+	return c.visit(encap, victimPort, 2, func(conn *client.Conn) error {
+		defer conn.Close()
+		server.Kill()
+		c.killed++
+		_ = conn.SetReadDeadline(time.Now().Add(testenv.Patience))
+		if err := drain(conn, func(int) {}); !errors.Is(err, io.EOF) {
+			return err
+		}
+		return nil
+	})
+}
+
+func (c *churn) abandonRequest() error {
+	conn, err := net.Dial("unix", c.near.daemon.Socket)
+	if err != nil {
+		return err
+	}
+	_, err = io.WriteString(conn, `{"op":"conn`)
+	return errors.Join(err, conn.Close())
+}

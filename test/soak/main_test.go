@@ -1,0 +1,62 @@
+package soak
+
+import (
+	"flag"
+	"fmt"
+	"os"
+	"testing"
+	"time"
+
+	"golang.org/x/text/language"
+	"golang.org/x/text/message"
+)
+
+var (
+	full      = flag.Bool("full", false, "run at full size, judge speed and memory, and print a table")
+	churnTime = flag.Duration("churn", 10*time.Minute, "how long the churn lasts under -full")
+
+	table []string
+)
+
+func TestMain(m *testing.M) {
+	status := m.Run()
+	if *full && len(table) == 0 && status == 0 {
+		fmt.Fprintln(os.Stderr, "nothing was measured; scripts/soak -h lists the cases")
+		status = 2
+	} else if *full {
+		fmt.Print("\n| case | measure | result | bound | |\n| --- | --- | --- | --- | --- |\n")
+		for _, row := range table {
+			fmt.Println(row)
+		}
+	}
+	os.Exit(status)
+}
+
+// sized chooses between a brief run and a full one.
+func sized[T any](brief, whole T) T {
+	if *full {
+		return whole
+	}
+	return brief
+}
+
+// record adds a row to the table, and fails the test unless its bound holds.
+func record(t *testing.T, measure, bound string, holds bool, format string, args ...any) {
+	t.Helper()
+	result := message.NewPrinter(language.English).Sprintf(format, args...)
+	verdict := "ok"
+	if !holds {
+		verdict = "MISSED"
+		t.Errorf("%s: %s, want %s", measure, result, bound)
+	}
+	table = append(table, fmt.Sprintf("| %s | %s | %s | %s | %s |", t.Name()[len("Test"):], measure, result, bound, verdict))
+}
+
+func mib(bytes int64) float64 { return float64(bytes) / (1 << 20) }
+
+func check(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
