@@ -3,6 +3,8 @@ package stack
 import (
 	"cmp"
 	"context"
+	"crypto/sha256"
+	"encoding/binary"
 	"fmt"
 	"net"
 	"net/netip"
@@ -105,19 +107,40 @@ func (s *Stack) route(encap wire.Encap, local netip.Addr, remote netip.AddrPort,
 	return p, route, err
 }
 
-// connect puts a client into the table, on the port asked for or on a random
-// one (RFC 6056 §3.3.1).
+// portsToward takes the ports in turn, as RFC 6056 §3.3.4 does, but in a secret
+// order for each server. A random one might meet a TIMEWAIT that only the server
+// knows of.
+func (s *Stack) portsToward(server netip.Addr, port uint16) (next func() uint16) {
+	b := make([]byte, 0, 64)
+	for _, key := range s.table.keys {
+		b = binary.BigEndian.AppendUint64(b, key)
+	}
+	addr := server.As16()
+	sum := sha256.Sum256(binary.BigEndian.AppendUint16(append(b, addr[:]...), port))
+	return func() uint16 {
+		n := uint16(s.portsTaken[sum[0]].Add(1))
+		// Each step can be undone, so no two counts give one port.
+		for key := sum[4:]; len(key) > 0; key = key[4:] {
+			n = (n*(binary.BigEndian.Uint16(key)|1) + binary.BigEndian.Uint16(key[2:])) % ephemeralPorts
+			n ^= n >> 7
+		}
+		return firstEphemeralPort + n
+	}
+}
+
+// connect puts a client into the table, on the port asked for or on the next
+// that is free.
 func (p *port) connect(cfg *DialConfig, route *Route, settings *conn.Settings) (*Conn, error) {
 	s := p.stack
 	if !reserve(&s.table.conns, s.cfg.MaxConns) {
 		return nil, fmt.Errorf("%w: the stack holds %d connections (MaxConns)", ErrLimit, s.cfg.MaxConns)
 	}
-	tries, start := ephemeralPorts+freshTries, int(s.randomUint64()%ephemeralPorts)
+	tries, nextPort := ephemeralPorts+freshTries, s.portsToward(route.Remote.Addr(), cfg.Remote.Port())
 	if cfg.Local.Port() != 0 {
 		tries = 1
 	}
 	for try := 0; try < tries && !s.closed.Load(); try++ {
-		port := cmp.Or(cfg.Local.Port(), uint16(firstEphemeralPort+(start+try)%ephemeralPorts))
+		port := cmp.Or(cfg.Local.Port(), nextPort())
 		f := flowOf(p.Encap, &route.Path, port, cfg.Remote.Port())
 		taken, inTimeWait := s.table.shard(&f).lookup(&f)
 		toItself := route.Local == route.Remote && port == cfg.Remote.Port()

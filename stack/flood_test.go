@@ -240,3 +240,12 @@ func TestASourceAtItsLimitIsToldSoAndOthersAreServed(t *testing.T) {
 	n.Run(time.Second)
 	must(0, dial("2001:db8:1::3"))
 }
+
+func TestAClientAvoidsThePortsThatItLeftInTheServersTimeWait(t *testing.T) {
+	a, b := stacks(t, wire.EncapRaw)
+	must(b.Listen(stack.ListenConfig{Local: serverAddr}))
+	for range 2000 {
+		must(a.Dial(t.Context(), stack.DialConfig{Remote: serverAddr})).Abort()
+	}
+	equal(t, "the server's TIMEWAIT entries", b.Stats().TimeWait, 2000)
+}

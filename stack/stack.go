@@ -89,6 +89,8 @@ type Stack struct {
 	counters  counters
 	resets    resetLimiter
 	closed    atomic.Bool
+	// portsTaken counts the ephemeral ports given out, by a hash of the server.
+	portsTaken [256]atomic.Uint32
 
 	randomMu sync.Mutex
 	random   *rand.ChaCha8
