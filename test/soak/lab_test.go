@@ -154,7 +154,8 @@ func ping(conn *client.Conn) error {
 	for limit := time.Now().Add(testenv.Patience); time.Now().Before(limit); {
 		_ = conn.SetReadDeadline(time.Now().Add(500 * time.Millisecond))
 		_, err := conn.Write(question)
-		for n := 0; err == nil; {
+		for err == nil {
+			var n int
 			if n, err = conn.Read(answer); err == nil && bytes.Equal(answer[:n], question) {
 				return nil
 			}
