@@ -3,6 +3,7 @@ package route
 import (
 	"errors"
 	"fmt"
+	"net"
 	"net/netip"
 	"sync"
 	"time"
@@ -103,11 +104,21 @@ func (s *Steering) lookup(local, remote netip.Addr, fresh bool) (Path, error) {
 	if p.Local.IsLoopback() && !h.serves(p.Remote) {
 		return p, fmt.Errorf("the loopback address %v reaches only this host; bind to another", p.Local)
 	}
+	if found[0].Type == unix.RTN_LOCAL && s.config.RawSockets && !s.routed() && s.loopbackDown() {
+		return p, errors.New("the host reaches itself through lo, which is down; run `ip link set lo up`")
+	}
 	if options.OifIndex != 0 {
 		p.Remote = p.Remote.WithZone(h.links[options.OifIndex].Attrs().Name)
 	}
 	p.MTU, err = s.mtu(h, found[0], fresh)
 	return p, err
+}
+
+// loopbackDown asks afresh. A new network namespace starts so.
+func (s *Steering) loopbackDown() bool {
+	const loopbackIndex = 1
+	lo, err := s.kernel.lookups.LinkByIndex(loopbackIndex)
+	return err == nil && lo.Attrs().Flags&net.FlagUp == 0
 }
 
 var errNotUnicast = errors.New("DCCP needs a unicast address")

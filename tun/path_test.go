@@ -260,4 +260,8 @@ func TestRouteSaysWhyItRefuses(t *testing.T) {
 			t.Errorf("from %v to %v: %v; want %q", c.local, c.remote, err, c.want)
 		}
 	}
+	a.IP("link set lo down")
+	if _, err := own.Route(pathOf(none, a.V4)); err == nil || !strings.Contains(err.Error(), "ip link set lo up") {
+		t.Errorf("to itself, with lo down: %v", err)
+	}
 }

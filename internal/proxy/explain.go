@@ -39,7 +39,7 @@ func (s *Server) explain(err error, during attempt) *socket.Error {
 	case unreachable:
 		return socket.Errorf(socket.Unreachable, "cannot reach %s: %v; %s", during.peer(), err, during.advice())
 	case errors.Is(err, syscall.ENETUNREACH), errors.Is(err, syscall.EHOSTUNREACH):
-		return socket.Errorf(socket.Unreachable, "cannot reach %s: %v; check the address and this host's routes", during.peer(), err)
+		return socket.Errorf(socket.Unreachable, "%v; check the address and this host's routes", err)
 	case errors.Is(err, net.ErrClosed): // the stack has been closed under us
 		return errStopped
 	case errors.Is(err, stack.ErrNoLink) && s.config.NoTUN:
