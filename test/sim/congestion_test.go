@@ -11,17 +11,11 @@ import (
 	"github.com/dccptun/dccptun/internal/sim/scenario"
 )
 
-// The aim is less than half of CCID 2's variation. At 5 % loss TFRC falls short
-// of it, with 0.55: its mean of eight loss intervals is too noisy where the
-// equation is steep. There the test only keeps that figure from getting worse.
 func TestCCID3FollowsTheEquationAndIsSmootherThanCCID2(t *testing.T) {
 	t.Parallel()
 	for _, rtt := range scenario.RoundTrips {
 		for _, loss := range scenario.Losses {
-			losses, limit := min(int(100_000*loss), 600), 0.5
-			if loss == 0.05 {
-				limit = 0.6
-			}
+			losses := min(int(100_000*loss), 2000)
 			t.Run(fmt.Sprintf("%v,%g", rtt, loss), func(t *testing.T) {
 				eachSeed(t, 1, func(t *testing.T, seed uint64) {
 					smooth, err := scenario.RandomLoss(seed, 3, rtt, loss, losses)
@@ -34,7 +28,7 @@ func TestCCID3FollowsTheEquationAndIsSmootherThanCCID2(t *testing.T) {
 					if share := smooth.LossEventRate / loss; share < 0.7 || share > 1.5 {
 						t.Errorf("p is %.2f of the path's loss", share)
 					}
-					if share := smooth.Rate.Variation() / tcpLike.Rate.Variation(); !(share < limit) {
+					if share := smooth.Rate.Variation() / tcpLike.Rate.Variation(); !(share < 0.5) {
 						t.Errorf("the rate varies %.2f as much as CCID 2's", share)
 					}
 				})

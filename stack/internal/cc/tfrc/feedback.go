@@ -34,6 +34,7 @@ func (s *sender) takeReport(now cc.Time, f *cc.Feedback) {
 	s.lastAck = f.Ack
 	s.takeReceiveRate(acked, known)
 	moreLoss := s.takeLosses(f.Ack)
+	s.usualLoss.add(s.lossEventRate)
 
 	limit := 2.0
 	switch dataLimited := acked.dataLimited && s.report.receiveRate != 0; {

@@ -36,6 +36,7 @@ type sender struct {
 	rootRTT float64
 	// lossEventRate is p, of which pathLossRate is the part that the receiver reports.
 	lossEventRate, pathLossRate float64
+	usualLoss                   usualLoss
 	// receiveRate is the latest X_recv, or zero.
 	receiveRate  float64
 	receiveRates receiveRates
@@ -114,7 +115,8 @@ func (s *sender) gain() float64 {
 }
 
 func (s *sender) equationRate() float64 {
-	return s.bounded(s.perRTT(packetsPerRTT(s.lossEventRate) * s.gain()))
+	p := s.lossEventRate
+	return s.bounded(s.perRTT(packetsPerRTT(p) * s.usualLoss.restraint(p) * s.gain()))
 }
 
 func (s *sender) bounded(rate float64) float64 {

@@ -282,3 +282,18 @@ func TestRTTEstimateTakesItsShortestForm(t *testing.T) {
 		t.Errorf("%v for 10 ms", s.AppendOptions(nil))
 	}
 }
+
+// The equation gives 3.686 packets a round trip at p = 0.05, 6.289 at 0.025 and
+// 38.38 at 0.001. Its timeout term divides by 1.486 at 0.05.
+func TestALuckySpellRaisesTheRateOnlyByTheSquareRootOfItsLoss(t *testing.T) {
+	s := newSending(3, 100*ms, 1000)
+	for range 50 {
+		s.settle(100*ms, 20)
+	}
+	near(t, "the rate under steady loss", s.rate, 36.86, 0.001)
+	s.round(100*ms, s.rate, 40)
+	near(t, "the rate at half that loss", s.rate, 36.86*1.4142, 0.002)
+	s.round(100*ms, s.rate, 10)
+	near(t, "the rate at twice that loss", s.rate, 17.70, 0.001)
+	near(t, "the rate once the loss has ended", s.settle(100*ms, 1000).rate, 383.8, 0.02)
+}

@@ -42,9 +42,10 @@ var weights = [...]float64{1, 1, 1, 1, 0.8, 0.6, 0.4, 0.2}
 const keptIntervals = len(weights) + 1
 
 // packetsPerRTT is the throughput equation at loss event rate p > 0 (RFC 5348 §3.1).
-func packetsPerRTT(p float64) float64 {
-	return 1 / (math.Sqrt(2*p/3) + 12*math.Sqrt(3*p/8)*p*(1+32*p*p))
-}
+func packetsPerRTT(p float64) float64 { return 1 / (math.Sqrt(2*p/3) * timeoutFactor(p)) }
+
+// timeoutFactor is by how much TCP's timeouts divide the rate, with t_RTO = 4R.
+func timeoutFactor(p float64) float64 { return 1 + 9*p*(1+32*p*p) }
 
 // intervalFor inverts the equation: it returns the loss interval at which a
 // sender may send so many packets a round trip (RFC 5348 §6.3.1).
