@@ -9,6 +9,7 @@ import (
 
 	"github.com/dccptun/dccptun/internal/sim"
 	"github.com/dccptun/dccptun/internal/sim/scenario"
+	"github.com/dccptun/dccptun/stack"
 )
 
 func TestCCID3FollowsTheEquationAndIsSmootherThanCCID2(t *testing.T) {
@@ -174,4 +175,40 @@ func TestAShortPathIsFilled(t *testing.T) {
 			t.Errorf("want 0.8 of the link, sparse feedback and no timeout: %+v", p.Sender.Info())
 		}
 	})
+}
+
+func TestAnEncoderThatFollowsTheRateEventsFindsTheCapacity(t *testing.T) {
+	t.Parallel()
+	for _, ccid := range []uint8{2, 3} { // CCID 4 is too slow for such a stream.
+		t.Run(fmt.Sprint("ccid", ccid), func(t *testing.T) {
+			eachSeed(t, 2, func(t *testing.T, seed uint64) {
+				options := scenario.Using(ccid)
+				options.ReportRate, options.QueuePolicy = true, stack.DropOldest
+				p, err := scenario.NewPair(seed, 100*ms, options, scenario.Using(ccid))
+				must(t, err)
+				traceIfAsked(t, p.Network)
+				p.Lateness, p.Forward.Queue = ms, 20
+				const frame, headroom = 20 * ms, 0.7
+				var allowed, owed float64
+				p.Sender.OnEvent = func(e stack.Event) { allowed = e.Rate }
+				p.Every(frame, func() bool {
+					for owed += max(allowed*headroom, 12_000) * frame.Seconds(); owed >= scenario.Size; owed -= scenario.Size {
+						must(t, p.Sender.Send(scenario.Size, stack.Datagram{Deadline: p.Now().Add(200 * ms)}))
+					}
+					return true
+				})
+				for _, p.Forward.Rate = range []float64{5e6, 1e6, 5e6} {
+					p.Run(30 * time.Second)
+					written, received := p.Sender.Written, p.Receiver.Received
+					p.Run(20 * time.Second)
+					written, received = p.Sender.Written-written, p.Receiver.Received-received
+					share := float64(received) * scenario.Size * 8 / 20 / p.Forward.Rate
+					t.Logf("%.2f of %g bit/s; %d of %d arrived", share, p.Forward.Rate, received, written)
+					if share < 0.6 || received < written*97/100 {
+						t.Error("want 0.6 of the link, and 97 % of the datagrams")
+					}
+				}
+			})
+		})
+	}
 }

@@ -12,6 +12,9 @@ import (
 // maxWindow is what the Ack Vectors of one packet can describe.
 const maxWindow = 1 << 14
 
+// sizeScale is how many datagrams make their mean size.
+const sizeScale = 16
+
 type sender struct {
 	params *cc.Params
 	// cwnd is the congestion window, ssthresh the slow-start threshold, and
@@ -26,7 +29,8 @@ type sender struct {
 	filledSeq                     wire.Seq
 	congested, recovering, filled bool
 
-	timeouts  uint32
+	timeouts uint32
+	// size is the mean datagram's, in sixteenths of a byte, or zero.
 	size      int
 	lastSend  cc.Time
 	holdUntil cc.Time
@@ -36,7 +40,7 @@ type sender struct {
 
 // NewSender returns the sending half, which needs the counts of Ack Vectors.
 func NewSender(p *cc.Params) cc.Sender {
-	s := &sender{params: p, ssthresh: maxWindow, size: p.MaxDatagram}
+	s := &sender{params: p, ssthresh: maxWindow}
 	s.cwnd = s.initialWindow()
 	return s
 }
@@ -77,8 +81,14 @@ func (s *sender) OnSend(now cc.Time, seq wire.Seq, size int, _ bool) uint8 {
 		s.timer.restart(now)
 	}
 	s.pipe++
-	s.size, s.lastSend = size, now
-	if s.pipe >= s.cwnd || s.cwnd < s.ssthresh && 2*s.pipe > s.cwnd {
+	if s.size == 0 {
+		s.size = size * sizeScale
+	}
+	s.size += size - s.size/sizeScale
+	s.lastSend = now
+	// Half is enough (RFC 7661 §4.3), or an encoder that keeps a little below
+	// its allowed rate would never be allowed more.
+	if 2*s.pipe > s.cwnd {
 		s.filled, s.filledSeq = true, seq
 	}
 	return 0
@@ -166,7 +176,11 @@ func (s *sender) Status() cc.Status {
 	}
 	status := cc.Status{RTT: s.timer.srtt, Window: s.cwnd, AckRatio: uint16(s.acks.ratio(s.cwnd)), Timeouts: s.timeouts}
 	if rtt > 0 {
-		status.Rate = float64(s.cwnd*max(s.size, 1)) / rtt.Seconds()
+		size := s.params.MaxDatagram
+		if s.size > 0 {
+			size = s.size / sizeScale
+		}
+		status.Rate = float64(s.cwnd*max(size, 1)) / rtt.Seconds()
 	}
 	return status
 }

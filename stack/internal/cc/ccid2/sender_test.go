@@ -185,3 +185,14 @@ func TestCreditFromBeforeAnIdleTimeDoesNotSpeedSlowStart(t *testing.T) {
 		t.Errorf("two packets acknowledged take the window from 4 to %d, want 5", s.cwnd)
 	}
 }
+
+func TestOneSmallDatagramHardlyLowersTheRateReported(t *testing.T) {
+	p := newPath(t, 10, 10)
+	p.send(9)
+	if rate := p.Status().Rate; rate != 140_000 {
+		t.Errorf("%g bytes a second for ten packets of 1400 in 100 ms", rate)
+	}
+	if p.OnSend(p.now, p.gss+1, 0, false); p.Status().Rate < 130_000 {
+		t.Errorf("%g bytes a second after an empty datagram", p.Status().Rate)
+	}
+}
