@@ -22,6 +22,7 @@ type intakeBuffer struct {
 	pending     []stack.Datagram
 	parsed, end int
 	readAt      time.Time
+	backlog     backlog
 
 	messages messages
 	list     [512]stack.Datagram
@@ -76,12 +77,17 @@ func (in *intake) step(fd uintptr) bool {
 	for drained := false; ; {
 		more := in.parse()
 		if !in.offer() && more {
+			in.noteBacklog()
 			return false
 		}
 		if more {
 			continue
 		}
-		if in.eof || drained || !in.makeRoom() {
+		if in.eof || drained {
+			break
+		}
+		if !in.makeRoom() {
+			in.noteBacklog()
 			break
 		}
 		if in.sock == in.relay.ends.messages {
@@ -107,6 +113,7 @@ func (in *intake) acquire() {
 	if in.buf == nil {
 		in.buf = intakeBuffers.Get().(*intakeBuffer)
 		in.buf.pending, in.buf.parsed, in.buf.end = in.buf.list[:0], 0, 0
+		in.buf.backlog.count = 0
 	}
 }
 

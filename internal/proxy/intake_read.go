@@ -23,10 +23,12 @@ func (in *intake) readStream(fd uintptr) (drained bool) {
 		in.eof = errno != unix.EAGAIN
 		return true
 	}
+	start := b.end
 	b.end += int(m.headers[0].size)
 	if n == 2 {
 		b.end += copy(b.bytes[b.end:], b.bytes[last:][:m.headers[1].size])
 	}
+	b.backlog.read += int64(b.end - start)
 	in.eof = m.headers[n-1].size == 0
 	if in.relay.lifetime.Load() > 0 {
 		b.readAt = time.Now()
@@ -89,7 +91,7 @@ func (in *intake) takeFrame(frame socket.Frame) {
 		if in.buf.readAt.IsZero() {
 			in.buf.readAt = time.Now()
 		}
-		d.Deadline = in.buf.readAt.Add(lifetime)
+		d.Deadline = in.buf.backlog.writtenAt(in.buf.end-in.buf.parsed, in.buf.readAt).Add(lifetime)
 	}
 	in.prioritised = in.prioritised || d.Priority != 0
 	in.buf.pending = append(in.buf.pending, d)

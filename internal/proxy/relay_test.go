@@ -186,6 +186,25 @@ func TestTheConnectionsLifetimeAppliesToPlainFrames(t *testing.T) {
 	testenv.Eventually(t, "expiry", func() bool { c := onlyConn(t, a); return c.Expired > 0 && c.Sent+c.Expired == 50 })
 }
 
+func TestTheWaitInTheSocketCountsTowardTheLifetime(t *testing.T) {
+	// The intake stops reading when its list is full, or its buffer.
+	for _, ahead := range []struct{ count, size int }{{600, 1}, {200, 1400}} {
+		a, b := proxytest.Pair(t)
+		client, server := connected(t, a, b, `,"send_queue":4,"lifetime":0.2`, "")
+		link := a.Links[wire.EncapRaw]
+		link.Hold()
+		client.write(strings.Repeat(timed(0, 1<<62, 0, strings.Repeat("x", ahead.size)), ahead.count))
+		testenv.Eventually(t, "a full queue", func() bool { return onlyConn(t, a).SendQueue == 4 })
+		client.write(datagram("stale"))
+		time.Sleep(time.Second) // Lifetimes run in real time.
+		link.Release()
+		must(t, client.Close())
+		if got := server.untilEnd(); len(got) != ahead.count || slices.Contains(got, "stale") {
+			t.Errorf("%d arrived after %d without a lifetime", len(got), ahead.count)
+		}
+	}
+}
+
 func TestAnUrgentDatagramOvertakesABacklogInTheSocket(t *testing.T) {
 	a, b := proxytest.Pair(t)
 	client, server := connected(t, a, b, `,"send_queue":4`, "")
