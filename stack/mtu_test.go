@@ -79,3 +79,18 @@ func TestAnAckWhoseOptionsExceedTheMTUMayBeFragmented(t *testing.T) {
 	s.icmp(stack.PacketTooBig, 576, first.Data)
 	equal(t, "an Ack that does not fit may be fragmented", s.await(wire.Ack).raw.MayFragment, true)
 }
+
+// RFC 6323 §3.3.
+func TestProbesCarryTheRTTEstimate(t *testing.T) {
+	n, _, _, forward := mtuPath(3, sim.Conditions{Delay: 20 * ms, Loss: 0.05})
+	probes := 0
+	forward.Filter = func(f *sim.Frame) bool {
+		if p, _ := f.Packet(); p.Type == wire.Sync && len(p.Payload) > 0 {
+			probes++
+			equal(t, "bytes of RTT Estimate", len((&sent{Packet: p}).option(128)), 2)
+		}
+		return true
+	}
+	n.Run(time.Minute)
+	equal(t, "there were probes", probes > 0, true)
+}

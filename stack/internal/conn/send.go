@@ -203,6 +203,9 @@ func (c *Conn) sendSync(now cc.Time, out *Output, t wire.Type, ack wire.Seq) {
 
 func (c *Conn) sendMTUProbe(now cc.Time, out *Output) {
 	options := c.begin(now, out, wire.Sync)
+	if c.sender != nil {
+		options = c.sender.AppendOptions(options)
+	}
 	out.Packet.Payload = padding[:c.path.ProbeDue()-c.lowerHeaders()-c.headerLen(wire.Sync, len(options))]
 	c.emit(out, options)
 	c.path.ProbeSent(now, c.gss, c.rtt())
