@@ -30,7 +30,8 @@ type Config struct {
 	// Clock defaults to real time.
 	Clock Clock
 	// Rand seeds sequence numbers, ports and the table's hash. It defaults to
-	// crypto/rand, and anything less makes connections easy to hijack.
+	// crypto/rand, and anything less makes connections easy to hijack. One that
+	// is also a rand.Source gives every number itself, and must not be shared.
 	Rand io.Reader
 	// Admit, if set, is asked about each Request that a listener matches. A
 	// refused one is answered as if the port were closed.
@@ -93,7 +94,7 @@ type Stack struct {
 	portsTaken [256]atomic.Uint32
 
 	randomMu sync.Mutex
-	random   *rand.ChaCha8
+	random   rand.Source
 }
 
 // New starts a stack and attaches its links.
@@ -106,6 +107,9 @@ func New(cfg Config) (*Stack, error) {
 		return nil, fmt.Errorf("cannot seed the stack: %w", err)
 	}
 	s := &Stack{cfg: cfg, epoch: cfg.Clock.Now().Add(-time.Hour), random: rand.NewChaCha8(seed)}
+	if source, ok := cfg.Rand.(rand.Source); ok {
+		s.random = source
+	}
 	_, s.realTime = cfg.Clock.(realClock)
 	s.table.init(s)
 	for _, link := range cfg.Links {

@@ -45,6 +45,9 @@ func (h *Host) boot() {
 	binary.BigEndian.PutUint64(key[:], h.network.rand.Uint64())
 	config := h.config
 	config.Clock, config.Rand, config.Links = h.network, rand.NewChaCha8(key), nil
+	if n := h.network.WrapWithin; n > 0 {
+		config.Rand = nearWrap{rand.NewChaCha8(key), n}
+	}
 	for encap := wire.EncapRaw; encap <= wire.EncapNAT; encap++ {
 		h.links[encap] = &link{host: h, encap: encap}
 		config.Links = append(config.Links, h.links[encap])
@@ -54,6 +57,15 @@ func (h *Host) boot() {
 		panic(fmt.Sprintf("host %v: %v", h.Addr, err))
 	}
 }
+
+// nearWrap gives numbers whose top 48 bits, which make an initial sequence
+// number, are at most so far below the greatest.
+type nearWrap struct {
+	*rand.ChaCha8
+	within uint64
+}
+
+func (r nearWrap) Uint64() uint64 { return ^(r.ChaCha8.Uint64() % (r.within << 16)) }
 
 // Restart replaces the stack with a new one. Like a host that loses power, the
 // old one tells its peers nothing.

@@ -16,6 +16,9 @@ import (
 type Network struct {
 	// Lateness is the most by which a host's timer fires late.
 	Lateness time.Duration
+	// WrapWithin, if set, has the sequence numbers of the hosts added from now on
+	// wrap after at most so many packets.
+	WrapWithin uint64
 	// Trace, if set, sees each step of each packet. It must not keep the frame.
 	Trace func(Step, *Frame)
 

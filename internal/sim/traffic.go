@@ -119,6 +119,9 @@ func (a *App) Flood(count, size int, done func()) {
 	a.poke()
 }
 
+// Has reports whether the datagram with this number was read.
+func (a *App) Has(number uint64) bool { return number < uint64(len(a.seen)) && a.seen[number] }
+
 // Pause stops reading for d.
 func (a *App) Pause(d time.Duration) {
 	a.paused = true

@@ -2,7 +2,6 @@ package sim
 
 import (
 	"errors"
-	"fmt"
 	"math"
 	"strings"
 	"testing"
@@ -18,11 +17,7 @@ func TestConnectionsSurviveFaults(t *testing.T) {
 	eachSeed(t, 300, func(t *testing.T, seed uint64) {
 		w := newWorld(t, seed, someFaults)
 		w.addBursts()
-		if w.oneIn(3) {
-			pipe, length := pick(w.Rand, w.pipes[:]...), pick(w.Rand, 100*ms, 2*time.Second, 20*time.Second)
-			w.After(pipe.Delay*time.Duration(w.IntN(20)), func() { pipe.Outage(length) })
-			w.story += fmt.Sprint("\nan outage of ", length)
-		}
+		w.addOutage()
 		w.exchange(0, 1, 40, 300)
 		if w.oneIn(2) {
 			w.checkRecovery(t)
@@ -69,12 +64,55 @@ func TestAPeerThatRestartsEndsTheConnection(t *testing.T) {
 		}
 		survivor.Flood(math.MaxInt, 1200, nil)
 		w.apps[victim].Flood(pick(w.Rand, 0, 300), 1200, nil)
-		w.After(time.Duration(w.IntN(2000))*ms, w.hosts[victim].Restart)
+		w.After(time.Duration(w.IntN(2000))*ms, func() { w.restart(t, victim) })
 		w.finish(t)
 		if reset := new(stack.ResetError); !errors.As(survivor.End, &reset) || reset.Code != wire.ResetNoConnection {
 			t.Errorf("the survivor's end is %v, want Reset 3", survivor.End)
 		}
 	})
+}
+
+func TestAPeerThatRestartsMayConnectAgainOnTheSamePorts(t *testing.T) {
+	t.Parallel()
+	eachSeed(t, 60, func(t *testing.T, seed uint64) {
+		w := newWorld(t, seed, noFaults)
+		w.exchange(1, 40)
+		w.Run(pick(w.Rand, 0, time.Second))
+		orphan := w.apps[1]
+		w.dial.Local = w.apps[0].Info().Local
+		w.restart(t, 0)
+		if w.open() != nil {
+			// The old connection's last packets may refuse the first attempt.
+			w.Run(5 * time.Minute)
+			must(t, w.open())
+		}
+		w.checkRecovery(t)
+		w.closeOne()
+		w.finish(t)
+		if orphan.End == nil || orphan.Fault != nil {
+			t.Errorf("the old connection: fault %v, end %v", orphan.Fault, orphan.End)
+		}
+	})
+}
+
+func TestSequenceNumbersWrapAtBothEnds(t *testing.T) {
+	t.Parallel()
+	n := sim.New(1)
+	n.WrapWithin = 10
+	a, b := n.AddHost("192.0.2.1", stack.Config{}), n.AddHost("192.0.2.2", stack.Config{})
+	zeros := 0
+	n.Join(a, b, sim.Conditions{Delay: ms, Filter: func(f *sim.Frame) bool {
+		if packet, _ := f.Packet(); packet.Seq == 0 {
+			zeros++
+		}
+		return true
+	}})
+	client, server, err := n.Open(a, b, stack.DialConfig{}, stack.ListenConfig{})
+	must(t, err)
+	client.Flood(100, 100, nil)
+	if n.Run(time.Second); zeros != 2 || server.Received != 100 {
+		t.Errorf("%d packets had number 0, and %d of 100 datagrams arrived", zeros, server.Received)
+	}
 }
 
 func TestAPathThatDiesEndsBothEnds(t *testing.T) {

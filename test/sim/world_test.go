@@ -29,58 +29,96 @@ type world struct {
 	story string
 	// sent counts packets by type.
 	sent map[wire.Type]int
-	// wrapAfter, if set, is after how many packets each end's numbers wrap, as the
-	// other sees them. Shifts holds what is added to them on the way.
-	wrapAfter int64
-	shifts    [2]int64
+	// dial and listen opened the connection.
+	dial   stack.DialConfig
+	listen stack.ListenConfig
+	// fates has those of each end's datagrams, and unread how many datagrams
+	// that end had not read when it closed.
+	fates  [2]map[uint64][]stack.Fate
+	unread [2]int
+	// onSend, if set, sees each packet as it leaves its host.
+	onSend func(from int, p *wire.Packet)
 }
 
 func pick[T any](r *rand.Rand, choices ...T) T { return choices[r.IntN(len(choices))] }
 
-// newWorld opens a connection over a path that first gets these faults.
-func newWorld(t *testing.T, seed uint64, faults func(*world, *sim.Conditions)) *world {
+// newWorld opens a connection over a path that first gets these faults. Each of
+// tweaks may change the options of each end.
+func newWorld(t *testing.T, seed uint64, faults func(*world, *sim.Conditions), tweaks ...func(*world, *stack.Options)) *world {
 	t.Helper()
 	n := sim.New(seed)
 	w := &world{Network: n, Rand: n.Rand(), sent: map[wire.Type]int{}}
-	n.Lateness = pick(w.Rand, 0, 2*ms)
+	n.Lateness, n.WrapWithin = pick(w.Rand, 0, 2*ms), pick[uint64](w.Rand, 0, 3, 100)
 	prefix := pick(w.Rand, "192.0.2.", "2001:db8::")
-	w.hosts = [2]*sim.Host{n.AddHost(prefix+"1", stack.Config{}), n.AddHost(prefix+"2", stack.Config{})}
+	w.hosts = [2]*sim.Host{n.AddHost(prefix+"1", stack.Config{}), n.AddHost(prefix+"2", stack.Config{MaxHalfOpen: 1})}
 	w.pipes[0], w.pipes[1] = n.Join(w.hosts[0], w.hosts[1], sim.Conditions{
 		Delay: pick(w.Rand, 20*time.Microsecond, ms, 20*ms, 150*ms), Rate: pick(w.Rand, 0, 1e6, 100e6), Queue: pick(w.Rand, 8, 100),
 	})
-	w.wrapAfter = pick(w.Rand, 0, 1+w.Int64N(100))
 	for i, pipe := range w.pipes {
 		faults(w, &pipe.Conditions)
 		pipe.Filter = func(f *sim.Frame) bool { return w.pass(i, f) }
 	}
+	cookies := w.oneIn(4)
+	if cookies {
+		w.crowdServer(t, prefix+"3")
+	}
 	traceIfAsked(t, n)
 
-	dial := stack.DialConfig{Encap: pick(w.Rand, wire.EncapRaw, wire.EncapUDP, wire.EncapNAT), Options: w.options()}
-	dial.SendCCIDs, dial.ReceiveCCIDs = []uint8{pick(w.Rand, stack.CCIDs()...)}, []uint8{pick(w.Rand, stack.CCIDs()...)}
-	listen := stack.ListenConfig{Local: netip.AddrPortFrom(netip.Addr{}, 5001), Options: w.options()}
-	w.story = fmt.Sprintf("%v over %s, wrap after %d\nclient %+v\nserver %+v\nout  %+v\nback %+v",
-		dial.Encap, prefix, w.wrapAfter, dial.Options, listen.Options, w.pipes[0].Conditions, w.pipes[1].Conditions)
+	w.dial = stack.DialConfig{Encap: pick(w.Rand, wire.EncapRaw, wire.EncapUDP, wire.EncapNAT), Options: w.options()}
+	w.dial.SendCCIDs, w.dial.ReceiveCCIDs = []uint8{pick(w.Rand, stack.CCIDs()...)}, []uint8{pick(w.Rand, stack.CCIDs()...)}
+	w.listen = stack.ListenConfig{Local: netip.AddrPortFrom(netip.Addr{}, 5001), Options: w.options()}
+	for _, tweak := range tweaks {
+		tweak(w, &w.dial.Options)
+		tweak(w, &w.listen.Options)
+	}
+	w.story = fmt.Sprintf("%v over %s, wrap within %d, cookies %v\nclient %+v\nserver %+v\nout  %+v\nback %+v",
+		w.dial.Encap, prefix, n.WrapWithin, cookies, w.dial.Options, w.listen.Options, w.pipes[0].Conditions, w.pipes[1].Conditions)
 	t.Cleanup(func() {
 		if t.Failed() {
 			t.Logf("%s\nsent %v", w.story, w.sent)
 		}
 	})
-	var err error
-	w.apps[0], w.apps[1], err = n.Open(w.hosts[0], w.hosts[1], dial, listen)
-	must(t, err)
+	must(t, w.open())
 	return w
 }
 
-// pass is a middlebox that counts the packets of one end, and renumbers them.
+// crowdServer takes the server's one place for a half-open connection, so that it
+// answers with Init Cookies.
+func (w *world) crowdServer(t *testing.T, addr string) {
+	t.Helper()
+	deaf := w.AddHost(addr, stack.Config{})
+	_, back := w.Join(deaf, w.hosts[1], sim.Conditions{})
+	back.Down = true
+	listener, err := w.hosts[1].Listen(stack.ListenConfig{Local: netip.AddrPortFrom(w.hosts[1].Addr, 9)})
+	must(t, err)
+	_, err = deaf.Connect(stack.DialConfig{Remote: listener.Info().Local})
+	must(t, err)
+	w.Run(0)
+}
+
+func (w *world) open() error {
+	client, server, err := w.Open(w.hosts[0], w.hosts[1], w.dial, w.listen)
+	if err != nil {
+		return err
+	}
+	w.apps = [2]*sim.App{client, server}
+	for i, app := range w.apps {
+		fates := map[uint64][]stack.Fate{}
+		w.fates[i], w.unread[i] = fates, 0
+		app.OnEvent = func(e stack.Event) {
+			if e.Kind == stack.EventFate {
+				fates[e.ID] = append(fates[e.ID], e.Fate)
+			}
+		}
+	}
+	return nil
+}
+
+// pass counts the packets of one end.
 func (w *world) pass(from int, f *sim.Frame) bool {
 	packet, _ := f.Packet()
-	w.sent[packet.Type]++
-	if w.wrapAfter > 0 {
-		if w.shifts[from] == 0 {
-			w.shifts[from] = -int64(packet.Seq) - w.wrapAfter
-		}
-		packet.Seq, packet.Ack = packet.Seq.Add(w.shifts[from]), packet.Ack.Add(-w.shifts[1-from])
-		f.Rewrite(&packet)
+	if w.sent[packet.Type]++; w.onSend != nil {
+		w.onSend(from, &packet)
 	}
 	return true
 }
@@ -107,6 +145,15 @@ func (w *world) addBursts() {
 	for _, pipe := range w.pipes {
 		pipe.BurstLoss, pipe.BurstLength = pick(w.Rand, 0, 0, 0.005), 1+w.IntN(6)
 		w.story += fmt.Sprintf("\nbursts of %d with chance %g", pipe.BurstLength, pipe.BurstLoss)
+	}
+}
+
+// addOutage may take either direction down for a while.
+func (w *world) addOutage() {
+	if w.oneIn(3) {
+		pipe, length := pick(w.Rand, w.pipes[:]...), pick(w.Rand, 100*ms, 2*time.Second, 20*time.Second)
+		w.After(pipe.Delay*time.Duration(w.IntN(20)), func() { pipe.Outage(length) })
+		w.story += fmt.Sprint("\nan outage of ", length)
 	}
 }
 
@@ -140,8 +187,40 @@ func (w *world) checkRecovery(t *testing.T) {
 
 // closeOne closes either end, or both at once.
 func (w *world) closeOne() {
-	for _, app := range pick(w.Rand, w.apps[:1], w.apps[1:], w.apps[:]) {
-		_ = app.Close() // It may have ended already.
+	for _, i := range pick(w.Rand, []int{0}, []int{1}, []int{0, 1}) {
+		w.unread[i] = w.apps[i].Info().ReceiveQueue
+		_ = w.apps[i].Close() // It may have ended already.
+	}
+}
+
+// restart has a host lose power, which must leave it holding nothing.
+func (w *world) restart(t *testing.T, i int) {
+	t.Helper()
+	old := w.hosts[i].Stack
+	w.unread[i] = w.apps[i].Info().ReceiveQueue
+	if w.hosts[i].Restart(); old.Stats().QueuedBytes != 0 {
+		t.Errorf("the old stack holds %+v", old.Stats())
+	}
+}
+
+// checkFates holds that each datagram of one end has one fate, and a true one.
+func (w *world) checkFates(t *testing.T, from int) {
+	t.Helper()
+	peer, missing := w.apps[1-from], 0
+	for id := range uint64(w.apps[from].Written) {
+		fates := w.fates[from][id]
+		switch {
+		case len(fates) != 1:
+			t.Errorf("end %d: datagram %d has the fates %v", from, id, fates)
+			return
+		case fates[0] == stack.FateAcknowledged && !peer.Has(id):
+			missing++
+		case fates[0] != stack.FateAcknowledged && fates[0] != stack.FateLost && fates[0] != stack.FateUnknown && peer.Has(id):
+			t.Errorf("end %d: datagram %d was %v, yet read", from, id, fates[0])
+		}
+	}
+	if missing > w.unread[1-from] {
+		t.Errorf("end %d: %d datagrams were acknowledged, yet never read", from, missing)
 	}
 }
 
@@ -154,6 +233,9 @@ func (w *world) finish(t *testing.T) {
 	for i, app := range w.apps {
 		if app.Fault != nil || app.End == nil {
 			t.Errorf("end %d: fault %v, end %v: %+v", i, app.Fault, app.End, app.Info())
+		}
+		if [...]bool{w.dial.ReportFates, w.listen.ReportFates}[i] {
+			w.checkFates(t, i)
 		}
 		_ = app.Close()
 		if s := w.hosts[i].Stats(); s.Conns+s.HalfOpen+s.TimeWait+s.QueuedBytes+w.hosts[i].RoutesHeld() != 0 {
