@@ -212,3 +212,21 @@ func TestAnEncoderThatFollowsTheRateEventsFindsTheCapacity(t *testing.T) {
 		})
 	}
 }
+
+func TestReorderingIsNotTakenForCongestion(t *testing.T) {
+	t.Parallel()
+	for _, ccid := range []uint8{2, 3} { // CCID 4's packets are too far apart.
+		t.Run(fmt.Sprint("ccid", ccid), func(t *testing.T) {
+			eachSeed(t, 1, func(t *testing.T, seed uint64) {
+				p := newPair(t, seed, ccid, 40*ms)
+				p.Forward.Rate, p.Forward.Queue, p.Forward.Reorder, p.Forward.ReorderBy = 20e6, 80, 0.002, 10*ms
+				p.Sender.Flood(math.MaxInt, scenario.Size, nil)
+				p.Run(15 * time.Second)
+				share := float64(p.Receiver.ReceivedBytes) * 8 / 15 / p.Forward.Rate
+				if t.Logf("%.2f of the link", share); share < 0.8 {
+					t.Error("want 0.8")
+				}
+			})
+		})
+	}
+}

@@ -46,7 +46,7 @@ func TestTheAckVectorOfSection11_4(t *testing.T) {
 	f := flight(88, 100)
 	f.ReadVector(5, &Report{Ack: 100, Options: []byte{39, 7, 0, 192, 3, 64, 5}}, &fb, nil)
 	// One packet after 99 is not enough to call it lost.
-	if want := (cc.Feedback{Received: 11, Marked: 1, LastCongested: 94, RTT: 4}); fb != want || f.Len() != 2 {
+	if want := (cc.Feedback{Received: 11, Marked: 1, LastCongested: 94, Clean: 1, RTT: 4}); fb != want || f.Len() != 2 {
 		t.Errorf("feedback %+v with %d in flight, want %+v with 2", fb, f.Len(), want)
 	}
 }

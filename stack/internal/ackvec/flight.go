@@ -105,6 +105,10 @@ func (f *Flight) ReadVector(now cc.Time, r *Report, fb *cc.Feedback, settle func
 	covered := f.upTo(r.Ack)
 	next, noted := covered-1, 0
 	r.eachReceived(func(first, last wire.Seq, marked bool) bool {
+		clean := !marked && r.Ack.Sub(last) == fb.Clean
+		if clean {
+			fb.Clean = r.Ack.Sub(first) + 1
+		}
 		for seq := last; noted < numDupAck && !seq.Before(first); seq = seq.Add(-1) {
 			f.noteReceived(seq)
 			noted++
@@ -114,7 +118,7 @@ func (f *Flight) ReadVector(now cc.Time, r *Report, fb *cc.Feedback, settle func
 				p.received, p.marked = true, p.marked || marked
 			}
 		}
-		return next >= 0 || noted < numDupAck
+		return next >= 0 || noted < numDupAck || clean
 	})
 	for i := range covered {
 		p := f.at(i)
@@ -143,7 +147,9 @@ func (p *sent) settle(fb *cc.Feedback) Outcome {
 	p.settled = true
 	switch {
 	case !p.received:
-		fb.Lost++
+		if fb.Lost++; fb.Lost == 1 {
+			fb.FirstLost = p.seq
+		}
 		fb.LastCongested = p.seq
 		return Lost
 	case p.marked:

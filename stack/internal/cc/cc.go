@@ -101,8 +101,12 @@ type Feedback struct {
 	// Received, Marked and Lost count data packets whose fate this packet
 	// settles by Ack Vector. Marked includes Drop Codes 3 to 7.
 	Received, Marked, Lost int
-	// LastCongested is the newest packet counted in Marked or Lost.
-	LastCongested wire.Seq
+	// FirstLost is the oldest packet counted in Lost, and LastCongested the
+	// newest in Marked or Lost.
+	FirstLost, LastCongested wire.Seq
+	// Clean counts the packets in a row, back from Ack, that the Ack Vector shows
+	// as received and unmarked.
+	Clean int64
 	// BufferDrops counts packets newly reported with Drop Code 2, OtherDrops
 	// those with codes 3 to 7. Neither needs Ack Vectors.
 	BufferDrops, OtherDrops int

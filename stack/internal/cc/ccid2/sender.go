@@ -34,6 +34,7 @@ type sender struct {
 	size      int
 	lastSend  cc.Time
 	holdUntil cc.Time
+	undo      undo
 	timer     timer
 	acks      ackControl
 }
@@ -68,7 +69,7 @@ func (s *sender) decayIfIdle(now cc.Time) {
 	if periods := idle / max(s.timer.timeout(s.params.RTT), time.Second); periods > 0 {
 		s.ssthresh = max(s.ssthresh, 3*s.cwnd/4)
 		s.cwnd = max(s.cwnd>>periods, s.initialWindow())
-		s.credit, s.lastSend = 0, now
+		s.credit, s.lastSend, s.undo = 0, now, undo{}
 	}
 }
 
@@ -105,8 +106,10 @@ func (s *sender) OnFeedback(now cc.Time, f *cc.Feedback) {
 		s.timer.restart(now)
 	}
 	if f.Lost+f.Marked > 0 && (!s.congested || f.LastCongested.After(s.recoverSeq)) {
+		s.undo = undo{first: f.FirstLost, cwnd: int32(s.cwnd), ssthresh: int32(s.ssthresh)}
 		s.halve(f.GSS)
 	}
+	s.undoIfSpurious(f)
 	if f.BufferDrops > 0 || f.SlowReceiver {
 		s.yieldToReceiver(now, f.BufferDrops)
 	}
@@ -163,7 +166,7 @@ func (s *sender) OnTimeout(now cc.Time) cc.Action {
 	}
 	s.ssthresh = max(s.cwnd/2, 2)
 	s.cwnd, s.pipe, s.credit = 1, 0, 0
-	s.recovering, s.filled = false, false
+	s.recovering, s.filled, s.undo = false, false, undo{}
 	s.timer.backoff = min(s.timer.backoff+1, maxBackoff)
 	s.timeouts++
 	return cc.FlightLost

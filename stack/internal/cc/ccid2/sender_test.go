@@ -196,3 +196,26 @@ func TestOneSmallDatagramHardlyLowersTheRateReported(t *testing.T) {
 		t.Errorf("%g bytes a second after an empty datagram", p.Status().Rate)
 	}
 }
+
+func TestAHalvingIsUndoneOnlyIfEveryLostPacketArrives(t *testing.T) {
+	for name, c := range map[string]struct {
+		between, last  cc.Feedback
+		cwnd, ssthresh int
+	}{
+		"all arrive":           {last: cc.Feedback{Ack: 6, Clean: 6}, cwnd: 37, ssthresh: 40},
+		"the first is missing": {last: cc.Feedback{Ack: 6, Clean: 5}, cwnd: 20, ssthresh: 20},
+		"an overtaken report":  {last: cc.Feedback{Ack: 1, Clean: 1}, cwnd: 20, ssthresh: 20},
+		"a mark as well":       {cc.Feedback{Ack: 7, Marked: 1, LastCongested: 7}, cc.Feedback{Ack: 6, Clean: 6}, 20, 20},
+		"a slow receiver":      {cc.Feedback{Ack: 6, SlowReceiver: true}, cc.Feedback{Ack: 6, Clean: 6}, 20, 20},
+	} {
+		t.Run(name, func(t *testing.T) {
+			p := newPath(t, 40, 10)
+			p.send(all)
+			for _, f := range []cc.Feedback{{Ack: 6, Lost: 2, Received: 4, FirstLost: 1, LastCongested: 2, Clean: 4}, c.between, c.last} {
+				f.GSS = p.gss
+				p.OnFeedback(p.now, &f)
+			}
+			p.expect(c.cwnd, c.ssthresh)
+		})
+	}
+}
