@@ -27,8 +27,9 @@ type world struct {
 	apps  [2]*sim.App
 	// story says what was chosen.
 	story string
-	// sent counts packets by type.
-	sent map[wire.Type]int
+	// sent counts packets by type, and mtuProbes the padded Syncs among them.
+	sent      map[wire.Type]int
+	mtuProbes int
 	// dial and listen opened the connection.
 	dial   stack.DialConfig
 	listen stack.ListenConfig
@@ -117,6 +118,9 @@ func (w *world) open() error {
 // pass counts the packets of one end.
 func (w *world) pass(from int, f *sim.Frame) bool {
 	packet, _ := f.Packet()
+	if packet.Type == wire.Sync && len(packet.Payload) > 0 {
+		w.mtuProbes++
+	}
 	if w.sent[packet.Type]++; w.onSend != nil {
 		w.onSend(from, &packet)
 	}
@@ -242,9 +246,14 @@ func (w *world) finish(t *testing.T) {
 			t.Errorf("host %d holds %d routes and %+v", i, w.hosts[i].RoutesHeld(), s)
 		}
 	}
-	// Each data packet may draw a probe or a Reset, but answers must not feed on answers.
-	if n := w.sent[wire.Sync] + w.sent[wire.Reset]; n > 60+w.sent[wire.Data]+w.sent[wire.DataAck] {
-		t.Errorf("%d Syncs and Resets", n)
+	// Each data packet that arrives may draw a Sync or a Reset, but answers must
+	// not feed on answers. An MTU probe is two Syncs.
+	limit := 60 + w.sent[wire.Data] + w.sent[wire.DataAck]
+	if w.pipes[0].Duplicate+w.pipes[1].Duplicate > 0 {
+		limit += w.sent[wire.Data] + w.sent[wire.DataAck]
+	}
+	if n := w.sent[wire.Sync] + w.sent[wire.Reset] - 2*w.mtuProbes; max(n, w.mtuProbes) > limit {
+		t.Errorf("%d Syncs and Resets, and %d MTU probes", n, w.mtuProbes)
 	}
 }
 
