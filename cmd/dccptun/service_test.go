@@ -63,6 +63,14 @@ func TestOutputOfAProgramThatLeavesInputUnreadIsSent(t *testing.T) {
 	}
 }
 
+func TestEmptyWriteOfAProgramIsNotItsEnd(t *testing.T) {
+	t.Parallel()
+	n := startNode(t, program(1, fmt.Sprintf(`[%q, '-c', 'import os; os.write(1, b""); os.write(1, b"after")']`, testenv.NeedFile(t, "/usr/bin/python3"))))
+	if got := readAll(t, n.dial("1")); got != "after" {
+		t.Errorf("got %q", got)
+	}
+}
+
 func TestChildrenAreLimitedAndEndWithTheirConnection(t *testing.T) {
 	t.Parallel()
 	n := startNode(t, program(1, `['sh', '-c', 'trap "" TERM; echo $$; exec sleep 600']`)+"max_children = 1")

@@ -109,6 +109,10 @@ func (l *launcher) start(conn *client.Conn) (*child, error) {
 	ours, theirs := os.NewFile(uintptr(pair[0]), "dccp"), os.NewFile(uintptr(pair[1]), "dccp")
 	defer ours.Close()
 	defer theirs.Close()
+	// A timestamp tells an empty write from the end of the output.
+	if err := unix.SetsockoptInt(pair[0], unix.SOL_SOCKET, unix.SO_TIMESTAMP, 1); err != nil {
+		return nil, err
+	}
 	stdio, err := net.FileConn(ours)
 	if err != nil {
 		return nil, err
@@ -162,10 +166,11 @@ func (c *child) feed(conn *client.Conn, active func()) {
 // drain sends what the program writes, and fails if the connection takes no more.
 func (c *child) drain(conn *client.Conn, active func()) error {
 	buf, batch := make([]byte, maxWrite), make([]client.Datagram, 1)
+	stamp := make([]byte, unix.CmsgSpace(0)) // no room for descriptors that the program might pass
 	for {
-		n, err := c.stdio.Read(buf)
+		n, stamped, _, _, err := c.stdio.ReadMsgUnix(buf, stamp)
 		// If the program left input unread, Linux says so once, ahead of its output.
-		if errors.Is(err, syscall.ECONNRESET) {
+		if errors.Is(err, syscall.ECONNRESET) || n == 0 && stamped > 0 {
 			continue
 		} else if err != nil {
 			return nil
