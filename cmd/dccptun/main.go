@@ -42,7 +42,7 @@ its Unix socket. "dccptun demo" shows a connection without any set-up.`,
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
-	root.SetVersionTemplate("dccptun {{.Version}}\n")
+	// Set no template: text/template makes the linker keep every method, 4 MB of them.
 	root.PersistentFlags().String("socket", "", "`PATH` of the daemon's socket (default $"+socket.PathVariable+", else "+socket.SystemPath+")")
 	root.AddCommand(
 		captureCommand(),

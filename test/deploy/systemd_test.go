@@ -62,7 +62,7 @@ func packageRunsUnderSystemd(t *testing.T, deb string) {
 		return start(script).Output()
 	}
 	sh("dpkg --install /dccptun.deb")
-	mustMatch(t, sh("dccptun --version; dccptun demo"), "^dccptun "+version+"$", "native DCCP", "Request", "Reset")
+	mustMatch(t, sh("dccptun --version; dccptun demo"), "^dccptun version "+version+"$", "native DCCP", "Request", "Reset")
 	mustMatch(t, sh(`bash -c '. /usr/share/bash-completion/completions/dccptun; complete -p dccptun'`), "__start_dccptun")
 	// It reports an unknown key or value, but still exits 0.
 	if remarks := sh("systemd-analyze verify dccptun.service 2>&1"); remarks != "" {
