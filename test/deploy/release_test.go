@@ -1,10 +1,12 @@
 package deploy
 
 import (
+	"debug/buildinfo"
 	"debug/elf"
 	"os/exec"
 	"path/filepath"
 	"runtime"
+	"strings"
 	"testing"
 
 	"github.com/dccptun/dccptun/internal/testenv"
@@ -28,7 +30,7 @@ func TestRelease(t *testing.T) {
 		mustMatch(t, testenv.Start(t, "tar", "-C", dir, "-xvf", filepath.Join(dist, name+".tar.gz")).Output(),
 			"/completions/dccptun.bash$", "/completions/dccptun.zsh$", "/completions/dccptun.fish$",
 			"/docs/deployment.md$", "/deploy/systemd/dccptun.service$")
-		mustMatch(t, readFile(t, filepath.Join(dir, name, "third-party-notices.txt")), "^==== github.com/spf13/cobra: LICENSE")
+		mustCreditEveryModule(t, filepath.Join(dir, name))
 		mustBeStatic(t, filepath.Join(dir, name, "dccptun"), machine)
 
 		testenv.Start(t, "dpkg-deb", "--extract", deb(arch), dir).Output()
@@ -36,6 +38,20 @@ func TestRelease(t *testing.T) {
 		mustMatch(t, testenv.Start(t, "dpkg-deb", "--field", deb(arch)).Output(), "^Architecture: "+arch+"$", `^Version: 1\.2\.3~rc\.1$`)
 	}
 	t.Run("PackageRunsUnderSystemd", func(t *testing.T) { packageRunsUnderSystemd(t, deb(runtime.GOARCH)) })
+}
+
+func mustCreditEveryModule(t *testing.T, dir string) {
+	t.Helper()
+	build, err := buildinfo.ReadFile(filepath.Join(dir, "dccptun"))
+	if err != nil || len(build.Deps) == 0 {
+		t.Fatal("no modules: ", err)
+	}
+	notices := readFile(t, filepath.Join(dir, "third-party-notices.txt"))
+	for _, module := range build.Deps {
+		if !strings.Contains(notices, "==== "+module.Path+": ") {
+			t.Errorf("no licence of %s", module.Path)
+		}
+	}
 }
 
 func mustBeStatic(t *testing.T, path string, machine elf.Machine) {
