@@ -77,7 +77,7 @@ func TestChurn(t *testing.T) {
 		c.step()
 	}
 	record(t, fmt.Sprint("connections that failed in ", length), "0", len(c.failures) == 0,
-		"%d of %d, beside %d killed programs %v", len(c.failures), c.steps, c.killed, c.failures[:min(len(c.failures), 3)])
+		"%d of %d, beside %d killed programs%s", len(c.failures), c.steps, c.killed, firstOf(c.failures))
 
 	stopped := time.Now()
 	for ; ; time.Sleep(sized(50*time.Millisecond, 20*time.Second)) {

@@ -42,14 +42,14 @@ func flood(t *testing.T, encap string, requests int) {
 	elapsed := time.Since(start)
 	users.stop()
 
-	record(t, "Requests answered with a cookie", fmt.Sprint("≥ ", requests), answered >= requests,
+	record(t, "Requests answered with a cookie", english.Sprintf("≥ %d", requests), answered >= requests,
 		"%d of %d sent in %.1f s", answered, f.sent, elapsed.Seconds())
 	if growth := l.far.memory("VmHWM") - before; *full {
 		record(t, "growth of the daemon at its peak", "< 32 MiB", growth < 32<<20, "%.1f MiB", mib(growth))
 	}
-	record(t, "open connections that failed", "0", len(users.lost) == 0, "%d of %d %v", len(users.lost), len(users.open), users.lost)
+	record(t, "open connections that failed", "0", len(users.lost) == 0, "%d of %d%s", len(users.lost), len(users.open), firstOf(users.lost))
 	record(t, "new clients that failed", "0", len(users.refused) == 0 && users.served > 0,
-		"%d of %d %v; the slowest took %.2f s", len(users.refused), len(users.refused)+users.served, users.refused, users.slowest.Seconds())
+		"%d of %d%s; the slowest took %.2f s", len(users.refused), len(users.refused)+users.served, firstOf(users.refused), users.slowest.Seconds())
 	packets, bytes := l.near.counted()
 	ratio := float64(bytes) / float64(packets) / float64(f.size)
 	record(t, "size of an answer, to that of a Request", "≤ 3", ratio <= 3 && packets <= f.sent, "%.2f", ratio)

@@ -15,7 +15,8 @@ var (
 	full      = flag.Bool("full", false, "run at full size, judge speed and memory, and print a table")
 	churnTime = flag.Duration("churn", 10*time.Minute, "how long the churn lasts under -full")
 
-	table []string
+	english = message.NewPrinter(language.English)
+	table   []string
 )
 
 func TestMain(m *testing.M) {
@@ -43,13 +44,20 @@ func sized[T any](brief, whole T) T {
 // record adds a row to the table, and fails the test unless its bound holds.
 func record(t *testing.T, measure, bound string, holds bool, format string, args ...any) {
 	t.Helper()
-	result := message.NewPrinter(language.English).Sprintf(format, args...)
+	result := english.Sprintf(format, args...)
 	verdict := "ok"
 	if !holds {
 		verdict = "MISSED"
 		t.Errorf("%s: %s, want %s", measure, result, bound)
 	}
 	table = append(table, fmt.Sprintf("| %s | %s | %s | %s | %s |", t.Name()[len("Test"):], measure, result, bound, verdict))
+}
+
+func firstOf(errs []error) string {
+	if len(errs) == 0 {
+		return ""
+	}
+	return fmt.Sprintf(" (the first: %v)", errs[0])
 }
 
 func mib(bytes int64) float64 { return float64(bytes) / (1 << 20) }

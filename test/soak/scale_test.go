@@ -1,7 +1,6 @@
 package soak
 
 import (
-	"fmt"
 	"testing"
 
 	"github.com/dccptun/dccptun/client"
@@ -14,7 +13,7 @@ func TestScale(t *testing.T) {
 		return
 	}
 	for i, name := range []string{"client", "server"} {
-		record(t, fmt.Sprintf("growth of the %s's daemon with %d and %d connections", name, few, 10*few), "≤ 10 ×", large[i] <= 10*small[i],
+		record(t, english.Sprintf("growth of the %s's daemon with %d and %d connections", name, few, 10*few), "≤ 10 ×", large[i] <= 10*small[i],
 			"%.1f and %.1f MiB: %.1f ×", mib(small[i]), mib(large[i]), float64(large[i])/float64(small[i]))
 	}
 }
