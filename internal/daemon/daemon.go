@@ -261,9 +261,10 @@ func (d *daemon) stop(signals <-chan os.Signal) error {
 	// Programs are given their time to end while the connections close.
 	d.gateway.Stop()
 	defer d.gateway.Wait()
+	open := d.stack.Stats().Conns
 	_ = d.proxy.Shutdown(grace) // fails only as the grace ends
 	err := d.stack.Shutdown(grace)
-	if grace.Err() != nil {
+	if grace.Err() != nil && open > 0 {
 		d.log.Warn("reset any connections that had not closed in time", "grace", d.settings.Grace)
 	}
 	if errors.Is(err, context.DeadlineExceeded) || errors.Is(err, context.Canceled) {

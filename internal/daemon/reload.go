@@ -11,7 +11,7 @@ import (
 func (d *daemon) reload() {
 	d.notify(systemd.SdNotifyReloading + "\n" + systemd.SdNotifyMonotonicUsec())
 	defer d.notify(systemd.SdNotifyReady)
-	c, err := d.sources.Load()
+	c, err := d.sources.Reload()
 	if err == nil {
 		err = d.apply(c)
 	}
