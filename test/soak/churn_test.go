@@ -29,27 +29,32 @@ const (
 
 // holdings are what a daemon must give back.
 type holdings struct {
-	memory                       int64
-	goroutines, descriptors      int
-	conns, timeWait, queuedBytes int
+	memory                                int64
+	goroutines, descriptors               int
+	conns, timeWait, queuedBytes, clients int
 }
 
-// holdings takes the least of a few looks, since each look adds to them.
+// holdings takes the usual counts of a few looks, since each look disturbs them.
 func (h *host) holdings() holdings {
-	least := holdings{memory: h.memory("RssAnon"), goroutines: 1 << 30, descriptors: 1 << 30}
-	for range 3 {
-		least.descriptors = min(least.descriptors, len(h.descriptors()))
+	now := holdings{memory: h.memory("RssAnon")}
+	var goroutines, descriptors [5]int
+	for i := range goroutines {
+		descriptors[i] = len(h.descriptors())
 		m := h.metrics()
-		least.goroutines = min(least.goroutines, m["go_goroutines"])
-		least.conns, least.timeWait, least.queuedBytes = m["connections"], m["timewait_connections"], m["queued_bytes"]
+		goroutines[i] = m["go_goroutines"]
+		now.conns, now.timeWait, now.queuedBytes, now.clients = m["connections"], m["timewait_connections"], m["queued_bytes"], m["socket_clients"]
 		time.Sleep(20 * time.Millisecond)
 	}
-	return least
+	now.goroutines, now.descriptors = median(goroutines[:]), median(descriptors[:])
+	return now
+}
+
+func (now holdings) idle() bool {
+	return now.conns == 0 && now.queuedBytes == 0 && (!*full || now.timeWait == 0)
 }
 
 func (now holdings) backTo(start holdings) bool {
-	return now.goroutines <= start.goroutines && now.descriptors <= start.descriptors && now.conns == 0 && now.queuedBytes == 0 &&
-		(!*full || now.timeWait == 0 && now.memory <= start.memory+memorySlack)
+	return now.goroutines <= start.goroutines && now.descriptors <= start.descriptors && (!*full || now.memory <= start.memory+memorySlack)
 }
 
 func TestChurn(t *testing.T) {
@@ -57,41 +62,46 @@ func TestChurn(t *testing.T) {
 	check(t, os.WriteFile(file, fmt.Appendf(nil, "[[service]]\nlisten = %d\ncommand = 'cat'\n", programPort), 0o600))
 	c := &churn{lab: newLab(t, "--config", file), random: rand.New(rand.NewPCG(1, 1))}
 	c.far.serveEcho(echoPort)
-	hosts := []*host{c.near, c.far}
+	fresh := c.holdings()
 
-	// A daemon makes some buffers at their first use, and keeps them.
-	for _, encap := range encaps {
-		check(t, c.visit(encap, echoPort, 2, (*client.Conn).Close))
-	}
-	var start, end [2]holdings
-	for i, h := range hosts {
-		testenv.Eventually(t, "the first connections to end", func() bool {
-			m := h.metrics()
-			return m["connections"] == 0 && m["socket_clients"] == 4*i // each of far's two listeners has an accept waiting
-		})
-		start[i] = h.holdings()
-	}
+	// A daemon makes its read buffers at their first use, and keeps them. So the
+	// start is a daemon that has had a little of the same use, and has rested.
+	c.run(0, sized(50, 500))
+	start, _ := c.rest(func([2]holdings) bool { return true })
+	length := sized(2*time.Second, *churnTime)
+	c.run(length, 100)
+	end, waited := c.rest(func(now [2]holdings) bool { return now[0].backTo(start[0]) && now[1].backTo(start[1]) })
 
-	length := sized(3*time.Second, *churnTime)
-	for limit := time.Now().Add(length); time.Now().Before(limit) || c.steps < 100; time.Sleep(churnPause) {
-		c.step()
-	}
 	record(t, fmt.Sprint("connections that failed in ", length), "0", len(c.failures) == 0,
-		"%d of %d, beside %d killed programs%s", len(c.failures), c.steps, c.killed, firstOf(c.failures))
-
-	stopped := time.Now()
-	for ; ; time.Sleep(sized(50*time.Millisecond, 20*time.Second)) {
-		end = [2]holdings{c.near.holdings(), c.far.holdings()}
-		t.Logf("after %v: %+v", time.Since(stopped).Round(time.Second), end)
-		if end[0].backTo(start[0]) && end[1].backTo(start[1]) || time.Since(stopped) > sized(testenv.Patience, settleTime) {
-			break
-		}
-	}
+		"%d of %d, with %d programs killed%s", len(c.failures), c.steps, c.killed, firstOf(c.failures))
 	for i, name := range []string{"client", "server"} {
 		a, b := start[i], end[i]
-		record(t, fmt.Sprintf("the %s's daemon before, and %v after", name, time.Since(stopped).Round(time.Second)),
-			"no more; memory within 4 MiB", b.backTo(a), "%d → %d goroutines, %d → %d descriptors, %.1f → %.1f MiB, %d connections",
-			a.goroutines, b.goroutines, a.descriptors, b.descriptors, mib(a.memory), mib(b.memory), b.conns)
+		record(t, fmt.Sprintf("the %s's daemon before, and %v after", name, waited.Round(time.Second)),
+			"no more; memory within 4 MiB", b.idle() && b.backTo(a),
+			"%d → %d goroutines, %d → %d descriptors, %.1f → %.1f MiB (%.1f when new), %d connections",
+			a.goroutines, b.goroutines, a.descriptors, b.descriptors, mib(a.memory), mib(b.memory), mib(fresh[i].memory), b.conns)
+	}
+}
+
+func (c *churn) holdings() [2]holdings { return [2]holdings{c.near.holdings(), c.far.holdings()} }
+
+// rest waits, within a limit, until both daemons are idle and done holds.
+func (c *churn) rest(done func([2]holdings) bool) ([2]holdings, time.Duration) {
+	for start := time.Now(); ; time.Sleep(sized(50*time.Millisecond, 20*time.Second)) {
+		now, waited := c.holdings(), time.Since(start)
+		c.t.Logf("after %v: %+v", waited.Round(time.Second), now)
+		// Far's two listeners each have an accept waiting.
+		settled := now[0].idle() && now[1].idle() && now[0].clients == 0 && now[1].clients == 4
+		if settled && done(now) || waited > sized(testenv.Patience, settleTime) {
+			return now, waited
+		}
+	}
+}
+
+func (c *churn) run(length time.Duration, leastSteps int) {
+	for limit := time.Now().Add(length); time.Now().Before(limit) || leastSteps > 0; leastSteps-- {
+		c.step()
+		time.Sleep(churnPause)
 	}
 }
 

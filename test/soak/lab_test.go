@@ -133,11 +133,11 @@ func (l *lab) dial(encap string, port uint16, options client.Options) (*client.C
 }
 
 // connect returns both ends of a connection, which last no longer than the test.
-func (l *lab) connect(encap string, port uint16) (near, far *client.Conn) {
+func (l *lab) connect(encap string, port uint16, ccid uint8) (near, far *client.Conn) {
 	listener, err := (&client.ListenConfig{Socket: l.far.daemon.Socket}).Listen(l.t.Context(), fmt.Sprint(":", port))
 	check(l.t, err)
 	defer listener.Close()
-	near, err = l.dial(encap, port, client.Options{})
+	near, err = l.dial(encap, port, client.Options{CCIDs: []uint8{ccid}})
 	check(l.t, err)
 	l.t.Cleanup(func() { _ = near.Close() })
 	ctx, cancel := context.WithTimeout(l.t.Context(), testenv.Patience)

@@ -18,7 +18,7 @@ func TestNoBuffers(t *testing.T) {
 	for _, c := range []struct{ encap, reason string }{{"raw", "link_error"}, {"udp", "udp_no_send_buffer"}} {
 		t.Run(c.encap, func(t *testing.T) {
 			l := newLab(t)
-			from, to := l.connect(c.encap, goodPort)
+			from, to := l.connect(c.encap, goodPort, 2)
 			l.near.dropOutgoing("meta l4proto { 33, udp } numgen inc mod 10 == 9")
 			sent, arrived := sized(300, 3000), 0
 			go func() {
@@ -39,7 +39,7 @@ func TestNoBuffers(t *testing.T) {
 func TestOffloadRefused(t *testing.T) {
 	const gauge = `udp_offload{encap="udp"}`
 	l := newLab(t)
-	from, to := l.connect("udp", goodPort)
+	from, to := l.connect("udp", goodPort, 2)
 	var arrived atomic.Int64
 	go pour(from)
 	go drain(to, func(n int) { arrived.Add(int64(n)) }) //nolint:errcheck // an early end shows in the count

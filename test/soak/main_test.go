@@ -1,9 +1,11 @@
 package soak
 
 import (
+	"cmp"
 	"flag"
 	"fmt"
 	"os"
+	"slices"
 	"testing"
 	"time"
 
@@ -58,6 +60,12 @@ func firstOf(errs []error) string {
 		return ""
 	}
 	return fmt.Sprintf(" (the first: %v)", errs[0])
+}
+
+// median sorts its argument.
+func median[T cmp.Ordered](values []T) T {
+	slices.Sort(values)
+	return values[len(values)/2]
 }
 
 func mib(bytes int64) float64 { return float64(bytes) / (1 << 20) }

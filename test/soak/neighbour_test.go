@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/dccptun/dccptun/client"
 	"github.com/dccptun/dccptun/internal/testenv"
 )
 
@@ -22,7 +23,7 @@ func TestNeighbour(t *testing.T) {
 	for _, c := range []struct {
 		name string
 		nuisance
-	}{{"SilentPeer", silentPeer}, {"DeafApplication", deafApplication}, {"IdleClients", idleClients}} {
+	}{{"SilentPeer", silentPeer}, {"DeafCCID2", deafApplication(2)}, {"DeafCCID3", deafApplication(3)}, {"IdleClients", idleClients}} {
 		for _, encap := range []string{"raw", "udp"} {
 			t.Run(c.name+"/"+encap, func(t *testing.T) { compareRates(newLab(t), encap, c.nuisance) })
 		}
@@ -33,7 +34,7 @@ func TestNeighbour(t *testing.T) {
 // it, so that both see the same machine.
 func compareRates(l *lab, encap string, disturb nuisance) {
 	var arrived atomic.Int64
-	from, to := l.connect(encap, goodPort)
+	from, to := l.connect(encap, goodPort, 2)
 	go pour(from)
 	go drain(to, func(n int) { arrived.Add(int64(n)) }) //nolint:errcheck // an early end shows in the count
 	rate := func() float64 {
@@ -50,18 +51,16 @@ func compareRates(l *lab, encap string, disturb nuisance) {
 		ratios, quiet = append(ratios, rate()/without), append(quiet, without)
 		end()
 	}
-	slices.Sort(ratios)
-	slices.Sort(quiet)
-	if middle := len(ratios) / 2; *full {
-		record(l.t, "another connection's rate, to its rate alone", "≥ 0.8", ratios[middle] >= 0.8,
-			"%.2f (%.2f to %.2f) of %.0f datagrams/s", ratios[middle], ratios[0], ratios[len(ratios)-1], quiet[middle])
+	if ratio := median(ratios); *full {
+		record(l.t, "another connection's rate, to its rate alone", "≥ 0.8", ratio >= 0.8,
+			"%.2f (%.2f to %.2f) of %.0f datagrams/s", ratio, slices.Min(ratios), slices.Max(ratios), median(quiet))
 	}
 }
 
 // silentPeer has an application write without pause to a peer that completed
 // the handshake and is never heard again.
 func silentPeer(l *lab, encap string) func() {
-	near, far := l.connect(encap, badPort)
+	near, far := l.connect(encap, badPort, 2)
 	l.far.dropOutgoing(fmt.Sprintf(map[string]string{"raw": "meta l4proto 33 @th,0,16 %d", "udp": "meta l4proto udp @th,64,16 %d"}[encap], badPort))
 	go pour(near)
 	go drain(far, func(int) {}) //nolint:errcheck // it ends by the abort
@@ -77,15 +76,21 @@ func silentPeer(l *lab, encap string) func() {
 }
 
 // deafApplication never reads what its peer sends without pause.
-func deafApplication(l *lab, encap string) func() {
-	const full = `drops_total{reason="receive_buffer_full"}`
-	before := l.far.metrics()[full]
-	near, far := l.connect(encap, badPort)
-	go pour(near)
-	testenv.Eventually(l.t, "the receive queue to fill", func() bool { return l.far.metrics()[full] > before })
-	return func() {
-		_ = far.Abort()
-		_ = near.Close()
+func deafApplication(ccid uint8) nuisance {
+	return func(l *lab, encap string) func() {
+		near, far := l.connect(encap, badPort, ccid)
+		go pour(near)
+		// From a quarter of the receive buffer on, the daemon holds the sender back.
+		testenv.Eventually(l.t, "the receive queue to fill", func() bool {
+			status, err := client.ReadStatus(l.t.Context(), l.far.daemon.Socket)
+			return err == nil && slices.ContainsFunc(status.Connections, func(c client.ConnInfo) bool {
+				return c.Local == far.LocalAddr().String() && c.ReceiveQueue*(datagramSize+4) >= 2<<20
+			})
+		})
+		return func() {
+			_ = far.Abort()
+			_ = near.Close()
+		}
 	}
 }
 
