@@ -33,7 +33,7 @@ func main() {
 	flag.Parse()
 	var err error
 	switch {
-	case flag.NArg() != 1:
+	case flag.NArg() != 1 || *duration <= 0 || *ceiling <= 0:
 		err = errors.New("usage: video -listen [ADDR]:PORT | video [-time 10s] [-max KBIT] HOST:PORT")
 	case *listen:
 		err = receive(flag.Arg(0))
