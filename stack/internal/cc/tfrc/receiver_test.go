@@ -103,7 +103,8 @@ func TestLossEventRateIsTheWeightedMeanRoundedUp(t *testing.T) {
 	}
 	for more, want := range map[int]uint64{
 		0:   57, // (31+40+50+60 + 70*.8+80*.6+90*.4+100*.2) / 6 = 56.8
-		195: 77, // (200+31+40+50 + 60*.8+70*.6+80*.4+90*.2) / 6 = 76.8
+		145: 69, // (150+31+40+50 + 60*.8+70*.6+80*.4+90*.2) / 6 = 68.5
+		195: 81, // 200 is over three times 56.8, so the rest count 0.8525: (200 + 261*.8525) / (1 + 5*.8525) = 80.3
 	} {
 		options := newReceiving(3, cc.Params{}).play(script + strings.Repeat("-", more)).feedback()
 		if got, n := options[optLossEventRate].Uint(), len(options[optLossIntervals].Data)/9; got != want || n != 9 {

@@ -35,12 +35,6 @@ const (
 	nominalHeader   = 36
 )
 
-// weights are those of the loss intervals, newest first (RFC 5348 §5.4).
-var weights = [...]float64{1, 1, 1, 1, 0.8, 0.6, 0.4, 0.2}
-
-// keptIntervals counts the open loss interval and the closed ones behind it.
-const keptIntervals = len(weights) + 1
-
 // packetsPerRTT is the throughput equation at loss event rate p > 0 (RFC 5348 §3.1).
 func packetsPerRTT(p float64) float64 { return 1 / (math.Sqrt(2*p/3) * timeoutFactor(p)) }
 
@@ -59,24 +53,6 @@ func intervalFor(packets float64) float64 {
 		}
 	}
 	return low
-}
-
-// meanInterval is the weighted mean of the lengths of loss intervals, the open
-// one first. That one counts only if useOpen is set and it raises the mean.
-func meanInterval(lengths []float64, useOpen bool) float64 {
-	if len(lengths) == 1 {
-		return max(lengths[0], 1)
-	}
-	var withOpen, closed, total float64
-	for i, weight := range weights[:len(lengths)-1] {
-		withOpen += lengths[i] * weight
-		closed += lengths[i+1] * weight
-		total += weight
-	}
-	if useOpen {
-		closed = max(closed, withOpen)
-	}
-	return max(closed/total, 1)
 }
 
 // smallPacketGain is how many packets of this size CCID 4 may send for each one
