@@ -13,14 +13,18 @@ func TestScale(t *testing.T) {
 		return
 	}
 	for i, name := range []string{"client", "server"} {
-		record(t, english.Sprintf("growth of the %s's daemon with %d and %d connections", name, few, 10*few), "≤ 10 ×", large[i] <= 10*small[i],
-			"%.1f and %.1f MiB: %.1f ×", mib(small[i]), mib(large[i]), float64(large[i])/float64(small[i]))
+		a, b := small[i], large[i]
+		record(t, english.Sprintf("the %s's daemon with %d and %d connections", name, few, 10*few), "≤ 10 ×", b.loaded <= 10*a.loaded,
+			"%.1f and %.1f MiB: %.1f ×; its growth alone: %.1f ×", mib(a.loaded), mib(b.loaded),
+			float64(b.loaded)/float64(a.loaded), float64(b.loaded-b.fresh)/float64(a.loaded-a.fresh))
 	}
 }
 
-// costOf returns how much two new daemons grow by open connections, each of
-// which has carried a datagram both ways.
-func costOf(t *testing.T, conns int) [2]int64 {
+type cost struct{ fresh, loaded int64 }
+
+// costOf returns the memory of two new daemons, and then with open connections,
+// each of which has carried a datagram both ways.
+func costOf(t *testing.T, conns int) [2]cost {
 	l := newLab(t)
 	defer l.far.serveEcho(echoPort).Kill()
 	near, far := l.near.memory("RssAnon"), l.far.memory("RssAnon")
@@ -30,9 +34,9 @@ func costOf(t *testing.T, conns int) [2]int64 {
 		defer conn.Close()
 		check(t, ping(conn))
 	}
-	cost := [2]int64{l.near.memory("RssAnon") - near, l.far.memory("RssAnon") - far}
+	costs := [2]cost{{near, l.near.memory("RssAnon")}, {far, l.far.memory("RssAnon")}}
 	if open := l.far.metrics()["connections"]; open != conns {
 		t.Errorf("%d of %d connections are open", open, conns)
 	}
-	return cost
+	return costs
 }
