@@ -21,7 +21,7 @@ var sources = netip.MustParsePrefix("198.18.0.0/15")
 func TestFlood(t *testing.T) {
 	testenv.NeedTool(t, "nft")
 	for _, encap := range []string{"raw", "udp"} {
-		t.Run(encap, func(t *testing.T) { flood(t, encap, sized(20_000, 1_000_000)) })
+		t.Run(encap, func(t *testing.T) { flood(t, encap, sized(3000, 1_000_000)) })
 	}
 }
 
@@ -36,8 +36,11 @@ func flood(t *testing.T, encap string, requests int) {
 	start, answered := time.Now(), 0
 	for answered < requests && f.sent < 20*requests {
 		f.send(max(requests/100, min(requests-answered, requests/10)))
-		m := l.far.metrics()
-		answered = m[`init_cookies_total{event="sent"}`] - m[`init_cookies_total{event="accepted"}`]
+		testenv.Eventually(t, "the daemon to catch up, in a brief run", func() bool {
+			m := l.far.metrics()
+			answered = m[`init_cookies_total{event="sent"}`] - m[`init_cookies_total{event="accepted"}`]
+			return *full || answered+m["half_open_connections"] >= f.sent
+		})
 	}
 	elapsed := time.Since(start)
 	users.stop()

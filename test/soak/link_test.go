@@ -20,15 +20,22 @@ func TestNoBuffers(t *testing.T) {
 			l := newLab(t)
 			from, to := l.connect(c.encap, goodPort, 2)
 			l.near.dropOutgoing("meta l4proto { 33, udp } numgen inc mod 10 == 9")
-			sent, arrived := sized(300, 3000), 0
+			drops := func() int { return l.near.metrics()[`drops_total{reason="`+c.reason+`"}`] }
+			// Linux hides an error in the middle of a batch, and that write is tried
+			// again. So the first datagrams go singly, until one is refused.
+			sent, singly, arrived := sized(300, 3000), 0, 0
+			for ; singly < 100 && drops() == 0; singly++ {
+				_, err := from.Write(make([]byte, datagramSize))
+				check(t, err)
+			}
 			go func() {
-				_, _ = from.WriteBatch(batchOf(sent)) // a failure shows in the count
+				_, _ = from.WriteBatch(batchOf(sent - singly)) // a failure shows in the count
 				_ = from.Close()
 			}()
 			check(t, to.SetDeadline(time.Now().Add(4*testenv.Patience)))
 			err := drain(to, func(n int) { arrived += n })
 			record(t, "how the transfer ended", "EOF", errors.Is(err, io.EOF), "%v", err)
-			counted := l.near.metrics()[`drops_total{reason="`+c.reason+`"}`]
+			counted := drops()
 			refused, _ := l.near.counted()
 			record(t, "datagrams lost to one refused write in ten", "all counted", counted > 0 && arrived+counted >= sent,
 				"%d of %d; %d counted; %d writes refused", sent-arrived, sent, counted, refused)

@@ -22,6 +22,7 @@ var (
 )
 
 func TestMain(m *testing.M) {
+	_ = os.Setenv("GORACE", "atexit_sleep_ms=0") // else each daemon takes a second to end
 	status := m.Run()
 	if *full && len(table) == 0 && status == 0 {
 		fmt.Fprintln(os.Stderr, "nothing was measured; scripts/soak -h lists the cases")
