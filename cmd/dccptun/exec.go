@@ -30,7 +30,7 @@ needs no privilege. A server then opens --udp-port, the port that clients send t
 		return !slices.Contains([]string{"encap", "udp_port", "local_udp_port", "ccid", "service", "keep_alive"}, key.Name)
 	}))
 	cmd.Flags().BoolVar(&c.CheckAllWrites, "check-all-writes", false,
-		"give EMSGSIZE from writev, sendmsg and copied descriptors too, which slows those calls and all large writes")
+		"give EMSGSIZE from writev, sendmsg and every descriptor number too, which slows those calls and all large writes")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if err := c.CheckPeer(config.AsFlag); err != nil {
 			return misuse{err}

@@ -9,7 +9,9 @@
 package exec
 
 import (
+	"bytes"
 	"encoding/json"
+	"io"
 	"os"
 	"strconv"
 	"sync"
@@ -93,6 +95,12 @@ func (l *line) send(m message) {
 func (l *line) receive() (m message, ok bool) {
 	err := l.decoder.Decode(&m)
 	return m, err == nil
+}
+
+// copyRest passes on what came in place of a message: the report of a crash.
+func (l *line) copyRest(to io.Writer) {
+	rest, _ := io.ReadAll(io.MultiReader(l.decoder.Buffered(), l.file))
+	_, _ = to.Write(bytes.TrimLeft(rest, "\n"))
 }
 
 // letGoOfFiles closes the descriptors that we inherited. Whoever is at the other

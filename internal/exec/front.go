@@ -6,7 +6,6 @@ import (
 	"os"
 	"os/signal"
 	"syscall"
-	"unsafe"
 
 	"golang.org/x/sys/unix"
 )
@@ -26,13 +25,13 @@ type front struct {
 
 func runFront() (int, error) {
 	signals := make(chan os.Signal, 64)
-	catchUnlessIgnored(signals)
+	catchUnlessIgnored(signals, forwarded())
 	f := &front{group: unix.Getpgrp()}
 	if err := f.startSupervisor(); err != nil {
 		return statusFailure, fmt.Errorf("cannot start the supervisor: %w; exec needs /proc", err)
 	}
 	signal.Notify(signals, forwarded()...)
-	signal.Ignore(unix.SIGTTOU) // our warnings come from outside the terminal's group
+	signal.Ignore(unix.SIGTTOU, unix.SIGPIPE) // our own warnings may cause these
 	letGoOfFiles(true)
 
 	messages := make(chan message)
@@ -45,6 +44,10 @@ func runFront() (int, error) {
 	for {
 		select {
 		case m, ok := <-messages:
+			if !ok {
+				f.line.copyRest(os.Stderr)
+				_, _ = unix.Wait4(f.supervisor, nil, 0, nil) // so that the program's CPU time counts as ours
+			}
 			if !ok || m.Leave {
 				return f.finish()
 			}
@@ -115,37 +118,4 @@ func (f *front) finish() (int, error) {
 		return statusSignalled + int(f.ended.Signal()), nil // process 1 cannot signal itself
 	}
 	return f.ended.ExitStatus(), nil
-}
-
-// dieOf ends this process with a signal's default action, which Go has replaced,
-// and leaves no core beside the program's.
-func dieOf(sig syscall.Signal) {
-	_ = unix.Prctl(unix.PR_SET_DUMPABLE, 0, 0, 0, 0)
-	var byDefault [4]uint64 // struct sigaction with SIG_DFL
-	const maskSize = 8
-	_, _, _ = unix.RawSyscall6(unix.SYS_RT_SIGACTION, uintptr(sig), uintptr(unsafe.Pointer(&byDefault)), 0, maskSize, 0, 0)
-	_ = unix.Kill(unix.Getpid(), sig)
-}
-
-// forwarded lists the signals that one process may send another to make it act.
-func forwarded() []os.Signal {
-	signals := []os.Signal{
-		unix.SIGHUP, unix.SIGINT, unix.SIGQUIT, unix.SIGABRT, unix.SIGUSR1, unix.SIGUSR2, unix.SIGALRM, unix.SIGTERM,
-		unix.SIGCONT, unix.SIGTSTP, unix.SIGVTALRM, unix.SIGWINCH, unix.SIGIO, unix.SIGPWR, unix.SIGPIPE,
-	}
-	const firstRealTime, lastRealTime = 35, 64 // the C libraries and Go keep those before
-	for sig := syscall.Signal(firstRealTime); sig <= lastRealTime; sig++ {
-		signals = append(signals, sig)
-	}
-	return signals
-}
-
-// catchUnlessIgnored is for the time before a child starts: it inherits the
-// ignoring of a signal, as under nohup, only if we have not caught it.
-func catchUnlessIgnored(signals chan<- os.Signal) {
-	for _, sig := range []os.Signal{unix.SIGHUP, unix.SIGINT, unix.SIGQUIT, unix.SIGTERM} {
-		if !signal.Ignored(sig) {
-			signal.Notify(signals, sig)
-		}
-	}
 }

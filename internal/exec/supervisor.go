@@ -6,7 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"os/exec"
-	"os/signal"
+	"runtime/debug"
 	"sync"
 	"sync/atomic"
 
@@ -27,9 +27,9 @@ type supervisor struct {
 }
 
 func supervise(c *Config, l *line) {
-	// Signals meant for the program reach it without our help.
-	unheard := make(chan os.Signal, 1)
-	catchUnlessIgnored(unheard)
+	// Signals to the group that we start in, such as the SIGTTIN of a program that
+	// reads at once, are not meant for us.
+	catchUnlessIgnored(make(chan os.Signal, 1), append(forwarded(), unix.SIGTTOU))
 	_ = os.WriteFile("/proc/self/comm", []byte("dccp-supervisor"), 0) // only for ps
 	s := &supervisor{line: l}
 	s.front, _ = os.FindProcess(os.Getppid()) // never fails on Linux
@@ -38,7 +38,6 @@ func supervise(c *Config, l *line) {
 		l.send(message{Ended: new(unix.WaitStatus(status << 8))})
 		return
 	}
-	signal.Notify(unheard, forwarded()...)
 	s.stepAside()
 	l.send(message{Started: s.program.Pid})
 	go s.passSignalsOn()
@@ -110,6 +109,7 @@ func (s *supervisor) stepAside() {
 	} else {
 		_ = unix.Setpgid(0, 0)
 	}
+	_ = debug.SetCrashOutput(s.line.file, debug.CrashOptions{})
 	letGoOfFiles(false)
 	_ = os.Chdir("/")
 }

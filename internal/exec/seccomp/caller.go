@@ -3,6 +3,7 @@ package seccomp
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"os"
 	"strconv"
 
@@ -10,6 +11,16 @@ import (
 )
 
 // What can be learnt of the thread that makes a call, and of its descriptors.
+
+// ErrNoAccess says that the caller's memory or descriptors are closed to us.
+var ErrNoAccess = errors.New("no access to the process")
+
+func markRefusal(err error) error {
+	if errors.Is(err, os.ErrPermission) || errors.Is(err, unix.ENOSYS) {
+		return fmt.Errorf("%w: %w", ErrNoAccess, err)
+	}
+	return err
+}
 
 // Read copies size bytes of the caller's memory. A bad pointer is EFAULT.
 func (c *Call) Read(address uint64, size int) ([]byte, error) {
@@ -42,19 +53,19 @@ func (c *Call) copy(move func(int, []unix.Iovec, []unix.RemoteIovec, uint) (int,
 	if err == nil && n < len(data) {
 		return unix.EFAULT
 	}
-	return err
+	return markRefusal(err)
 }
 
 func (c *Call) proc(name string) string { return "/proc/" + strconv.Itoa(c.thread) + "/" + name }
 
-// SocketInode identifies the socket that a descriptor stands for. It is 0 for
-// anything else, and if the caller is closed to us.
-func (c *Call) SocketInode(fd int) uint64 {
+// Inode identifies the socket or pipe that a descriptor stands for: Linux numbers
+// both in one series. It is 0 for anything else, and if the caller is closed to us.
+func (c *Call) Inode(fd int) uint64 {
 	// Not stat, which could wait for a slow file system.
 	var link [32]byte
 	n, _ := unix.Readlink(c.proc("fd/"+strconv.Itoa(fd)), link[:])
-	digits, ok := bytes.CutPrefix(link[:max(n-1, 0)], []byte("socket:["))
-	if !ok {
+	kind, digits, _ := bytes.Cut(link[:max(n-1, 0)], []byte(":["))
+	if string(kind) != "socket" && string(kind) != "pipe" {
 		return 0
 	}
 	inode, _ := strconv.ParseUint(string(digits), 10, 64)
@@ -81,7 +92,7 @@ func (c *Call) procField(file, name string, base int) (int, error) {
 func (c *Call) OpenFiles(limit int) ([]bool, error) {
 	dir, err := os.Open(c.proc("fd"))
 	if err != nil {
-		return nil, err
+		return nil, markRefusal(err)
 	}
 	defer dir.Close()
 	names, err := dir.Readdirnames(limit) // they come in order
@@ -108,13 +119,14 @@ func (c *Call) Borrow(fd int) (int, error) {
 		}
 	}
 	if err != nil {
-		return -1, err
+		return -1, markRefusal(err)
 	}
 	defer unix.Close(pidfd)
 	if !c.Valid() {
 		return -1, unix.ESRCH
 	}
-	return unix.PidfdGetfd(pidfd, fd, 0)
+	copied, err := unix.PidfdGetfd(pidfd, fd, 0)
+	return copied, markRefusal(err)
 }
 
 // Signalled reports whether a signal waits for the call to end. Linux sends no

@@ -2,10 +2,10 @@ package sockets
 
 import (
 	"errors"
-	"os"
 
 	"golang.org/x/sys/unix"
 
+	"github.com/dccptun/dccptun/internal/exec/seccomp"
 	"github.com/dccptun/dccptun/internal/socket"
 )
 
@@ -66,21 +66,16 @@ func (t *Table) errno(err error) unix.Errno {
 		}
 		return errnoOf(failure)
 	}
+	if errors.Is(err, seccomp.ErrNoAccess) {
+		t.warn(seccomp.ErrNoAccess, "cannot serve a DCCP socket: %v; that takes CAP_SYS_PTRACE if the program has changed its "+
+			"user or is not dumpable, or if kernel.yama.ptrace_scope is 2", err)
+	}
 	errno, ok := errors.AsType[unix.Errno](err)
 	if !ok {
 		t.warn(socket.Internal, "%v", err)
 		return unix.EIO
 	}
 	return errno
-}
-
-// closedToUs explains a failure to look into the program.
-func (t *Table) closedToUs(err error) error {
-	if errors.Is(err, os.ErrPermission) || errors.Is(err, unix.ENOSYS) {
-		t.warn(os.ErrPermission, "cannot serve the program's DCCP socket without access to its memory and descriptors (%v); "+
-			"that takes CAP_SYS_PTRACE if it has changed its user or is not dumpable, or if kernel.yama.ptrace_scope is 2", err)
-	}
-	return err
 }
 
 func isShortage(err error) bool {

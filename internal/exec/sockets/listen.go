@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"net/netip"
-	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -12,15 +11,8 @@ import (
 	"github.com/dccptun/dccptun/internal/socket"
 )
 
-const (
-	// maxQueue is how many connections we fetch ahead of accept. The rest of the
-	// backlog waits in the daemon.
-	maxQueue = 64
-	// maxBacklog is Linux's default for net.core.somaxconn.
-	maxBacklog = 4096
-	// retryPause follows a shortage of descriptors, here or in the daemon.
-	retryPause = 100 * time.Millisecond
-)
+// maxBacklog is Linux's default for net.core.somaxconn.
+const maxBacklog = 4096
 
 // listener is what a socket has once it listens. For each connection in the
 // queue, one message waits on the near end, which so polls as readable.
@@ -29,12 +21,6 @@ type listener struct {
 	queue   []arrival
 	// lost is set if the daemon has gone.
 	lost bool
-}
-
-// arrival is a connection whose near end has yet to be given to the program.
-type arrival struct {
-	*sock
-	near int
 }
 
 func (s *sock) listen(c *seccomp.Call) error {
@@ -47,9 +33,6 @@ func (s *sock) listen(c *seccomp.Call) error {
 	case s.state != fresh:
 		return unix.EINVAL
 	}
-	if err := s.withNearEnd(c, func(int) error { return nil }); err != nil {
-		return s.table.closedToUs(err) // now, rather than at each accept
-	}
 	if s.binding == nil {
 		anywhere := netip.IPv4Unspecified()
 		if s.family == unix.AF_INET6 {
@@ -59,16 +42,50 @@ func (s *sock) listen(c *seccomp.Call) error {
 			return err
 		}
 	}
-	s.listener = &listener{backlog: backlog}
-	err := s.table.ports.add(s.binding, true)
-	if err == nil {
-		err = s.openListener()
+	if errors.Is(s.withNearEnd(c, func(int) {}), seccomp.ErrNoAccess) {
+		return s.listenOnPipe(c, backlog)
 	}
-	if err != nil {
-		s.listener, _ = nil, s.table.ports.add(s.binding, false)
+	return s.startListening(backlog)
+}
+
+func (s *sock) startListening(backlog int) error {
+	if err := s.table.ports.add(s.binding, true); err != nil {
+		return err
+	}
+	s.listener = &listener{backlog: backlog}
+	if err := s.openListener(); err != nil {
+		s.listener = nil
+		_ = s.table.ports.add(s.binding, false) // it was there before
 		return err
 	}
 	s.enter(listening)
+	return nil
+}
+
+// listenOnPipe is for containers that forbid pidfd_getfd(2), as Docker's do. We
+// could then not take a message back from a socket, but can from a pipe.
+func (s *sock) listenOnPipe(c *seccomp.Call, backlog int) error {
+	next, near, err := s.table.newSock(s.family, pipe)
+	if err != nil {
+		return err
+	}
+	defer unix.Close(near)
+	next.mu.Lock()
+	defer next.mu.Unlock()
+	next.options = s.options.clone()
+	s.table.ports.remove(s.binding)
+	if err = errors.Join(next.watchHangup(unix.EPOLL_CTL_ADD), next.claim(s.local)); err == nil {
+		err = next.startListening(backlog)
+	}
+	if err == nil {
+		err = s.giveWayTo(c, near)
+	}
+	if err != nil {
+		next.release(broken, 0)
+		_ = s.table.ports.add(s.binding, false) // it was there before
+		return err
+	}
+	s.release(broken, 0)
 	return nil
 }
 
@@ -89,151 +106,4 @@ func (s *sock) openListener() error {
 	s.table.ports.setSession(s.binding, session)
 	go s.fetchConnections(ctx, reply.Listener)
 	return nil
-}
-
-// fetchConnections keeps the queue filled until ctx ends or the daemon does.
-func (s *sock) fetchConnections(ctx context.Context, token string) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for ctx.Err() == nil {
-		if len(s.queue) >= min(s.backlog+1, maxQueue) {
-			s.awaitChange()
-			continue
-		}
-		s.mu.Unlock()
-		next, err := s.table.fetch(ctx, s.family, token)
-		short := isShortage(err)
-		if short {
-			s.table.warn(socket.Limit, "cannot take a connection: %v", err)
-			time.Sleep(retryPause)
-		}
-		s.mu.Lock()
-		switch {
-		case err == nil:
-			next.inherit(&s.options)
-			s.queue = append(s.queue, next)
-			s.far.ring()
-			s.wake()
-		case short, ctx.Err() != nil:
-		case s.far.alone():
-			s.release(broken, 0)
-		default:
-			s.table.warn(socket.DaemonStopped, "the listener on %v has ended: %v", s.local, err)
-			s.release(broken, unix.ECONNRESET)
-			s.lost = true
-		}
-	}
-	if s.state != listening {
-		s.abandonQueue()
-	}
-}
-
-// fetch waits for a client.
-func (t *Table) fetch(ctx context.Context, family int, token string) (arrival, error) {
-	s, near, err := t.newSock(family)
-	if err != nil {
-		return arrival{}, err
-	}
-	var reply socket.ConnReply
-	session, err := t.ask(ctx, &socket.Request{Op: socket.OpAccept, Listener: token, FD: true}, s.far, &reply)
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if err != nil {
-		s.release(broken, 0)
-		return arrival{}, errors.Join(err, unix.Close(near))
-	}
-	s.accepted, s.reported, s.options.services = true, true, []socket.Service{socket.Service(reply.Service)}
-	s.establish(session, &reply)
-	return arrival{s, near}, nil
-}
-
-func (a arrival) inherit(o *options) {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	chosen := a.options.services
-	a.options = o.clone()
-	a.options.services = chosen
-	a.applyOptions(a.near)
-	if a.options.abortOnClose {
-		a.command(socket.Command{Op: socket.OpSet, AbortOnClose: new(true)})
-	}
-}
-
-// abandonQueue resets the connections that were not accepted.
-func (s *sock) abandonQueue() {
-	if s.listener == nil {
-		return
-	}
-	for _, a := range s.queue {
-		a.reset()
-	}
-	s.queue = nil
-}
-
-// reset leaves the near end open until the daemon has acted, lest it see a plain close first.
-func (a arrival) reset() {
-	go func() {
-		a.mu.Lock()
-		defer a.mu.Unlock()
-		a.command(socket.Command{Op: socket.OpAbort})
-		for a.state == connected {
-			a.awaitChange()
-		}
-		_ = unix.Close(a.near)
-	}()
-}
-
-func (s *sock) accept(c *seccomp.Call) error {
-	flags := 0
-	if c.Number == unix.SYS_ACCEPT4 {
-		flags = c.Int(3)
-	}
-	if flags&^socketFlags != 0 {
-		return unix.EINVAL
-	}
-	err := s.awaitIfBlocking(c, s.options.receiveTimeout, func() bool { return s.state != listening || len(s.queue) > 0 })
-	switch {
-	case err != nil:
-		return err
-	case s.listener != nil && s.lost:
-		return unix.ECONNRESET
-	case s.state != listening:
-		return unix.EINVAL
-	}
-	next := s.queue[0]
-	if c.Args[1] != 0 {
-		if err := s.writeAddress(c, next.remote); err != nil {
-			return err
-		}
-	}
-	// The message goes first, or the program could poll before it had gone.
-	err = s.withNearEnd(c, func(near int) error {
-		_, _, _ = unix.Recvfrom(near, nil, unix.MSG_DONTWAIT) // the program may have read it
-		return nil
-	})
-	if err != nil {
-		return err
-	}
-	if err = s.table.give(c, next.near, s.family, flags); !errors.Is(err, errAnswered) {
-		s.far.ring()
-		return err
-	}
-	_ = unix.Close(next.near)
-	s.queue[0], s.queue = arrival{}, s.queue[1:]
-	s.wake()
-	return err
-}
-
-// withNearEnd borrows the call's descriptor. To keep it would hide its closing.
-func (s *sock) withNearEnd(c *seccomp.Call, do func(near int) error) error {
-	near, err := c.Borrow(c.Int(0))
-	if err != nil {
-		return err
-	}
-	defer unix.Close(near)
-	var stat unix.Stat_t
-	if unix.Fstat(near, &stat) != nil || stat.Ino != s.inode {
-		return unix.EBADF // another thread has closed it
-	}
-	return do(near)
 }

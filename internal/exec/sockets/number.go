@@ -25,13 +25,27 @@ func (t *Table) give(c *seccomp.Call, near, family, flags int) error {
 	if err := unix.SetNonblock(near, flags&unix.SOCK_NONBLOCK != 0); err != nil {
 		return err
 	}
+	return t.place(c, near, family, flags&unix.SOCK_CLOEXEC != 0)
+}
+
+// duplicate is dup, or fcntl's F_DUPFD, for a descriptor with one of our numbers.
+// It gives the copy one too, if it can.
+func (s *sock) duplicate(c *seccomp.Call) (err error) {
+	closeOnExec := c.Number == unix.SYS_FCNTL && c.Int(1) == unix.F_DUPFD_CLOEXEC
+	if s.withNearEnd(c, func(near int) { err = s.table.place(c, near, s.family, closeOnExec) }) != nil {
+		return errContinue
+	}
+	return err
+}
+
+func (t *Table) place(c *seccomp.Call, near, family int, closeOnExec bool) error {
 	t.numbering.Lock()
 	defer t.numbering.Unlock()
 	open, err := c.OpenFiles(endOfNumbers)
 	if err != nil {
-		return t.closedToUs(err)
+		return err
 	}
-	number, closeOnExec := chooseNumber(open, family), flags&unix.SOCK_CLOEXEC != 0
+	number := chooseNumber(open, family)
 	if err = c.ReturnFile(near, number, closeOnExec); err != nil && number != seccomp.LowestFree {
 		err = c.ReturnFile(near, seccomp.LowestFree, closeOnExec) // it may be above RLIMIT_NOFILE
 	}

@@ -120,7 +120,7 @@ func (o *options) request(r socket.Request) socket.Request {
 // actsOnNearEnd reports whether the near end is to have an option too, since it
 // bears on reads and writes. A larger buffer would undo the plug.
 func (s *sock) actsOnNearEnd(o option) bool {
-	if o.level != unix.SOL_SOCKET {
+	if o.level != unix.SOL_SOCKET || s.far.ends == pipe {
 		return false
 	}
 	switch o.name {

@@ -9,11 +9,28 @@ import (
 
 // farEnd is our end of a socket's pair. It stays out of Go's poller, which every
 // datagram would wake. Its methods never block, and do nothing once it is closed.
-type farEnd struct{ *os.File }
+type farEnd struct {
+	*os.File
+	ends ends
+}
 
-// newPair also returns the inode of the near end, by which we know the socket.
-func newPair() (near int, inode uint64, far farEnd, err error) {
-	fds, err := unix.Socketpair(unix.AF_UNIX, unix.SOCK_SEQPACKET|unix.SOCK_CLOEXEC, 0)
+// ends is what joins the program to us.
+type ends bool
+
+const (
+	socketPair ends = false
+	// pipe is for a listener whose near end we cannot borrow: see [sock.listenOnPipe].
+	pipe ends = true
+)
+
+// open also returns the inode of the near end, by which we know the socket.
+func (e ends) open() (near int, inode uint64, far farEnd, err error) {
+	var fds [2]int
+	if e == pipe {
+		err = unix.Pipe2(fds[:], unix.O_CLOEXEC)
+	} else {
+		fds, err = unix.Socketpair(unix.AF_UNIX, unix.SOCK_SEQPACKET|unix.SOCK_CLOEXEC, 0)
+	}
 	if err != nil {
 		return 0, 0, far, err
 	}
@@ -21,7 +38,7 @@ func newPair() (near int, inode uint64, far farEnd, err error) {
 	if err := unix.Fstat(fds[0], &stat); err != nil {
 		return 0, 0, far, errors.Join(err, unix.Close(fds[0]), unix.Close(fds[1]))
 	}
-	return fds[0], stat.Ino, farEnd{os.NewFile(uintptr(fds[1]), "dccp")}, nil
+	return fds[0], stat.Ino, farEnd{os.NewFile(uintptr(fds[1]), "dccp"), e}, nil
 }
 
 // zeros is the largest message of a plug.
@@ -73,6 +90,10 @@ func (f farEnd) discard(size int) {
 
 // ring makes the near end readable, for one more message.
 func (f farEnd) ring() {
+	if f.ends == pipe {
+		_, _ = f.Write(zeros[:1]) // a pipe has room for a whole queue
+		return
+	}
 	_ = f.with(func(fd int) error { return unix.Send(fd, zeros[:1], unix.MSG_DONTWAIT|unix.MSG_NOSIGNAL) })
 }
 
@@ -86,5 +107,5 @@ func (f farEnd) alone() bool {
 			}
 		}
 	})
-	return err != nil || poll[0].Revents&unix.POLLHUP != 0
+	return err != nil || poll[0].Revents&(unix.POLLHUP|unix.POLLERR) != 0
 }

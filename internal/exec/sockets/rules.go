@@ -23,7 +23,13 @@ var handlers = map[int]func(*sock, *seccomp.Call) error{
 	unix.SYS_GETPEERNAME: (*sock).getpeername,
 	unix.SYS_GETSOCKOPT:  (*sock).getsockopt,
 	unix.SYS_SETSOCKOPT:  (*sock).setsockopt,
-	unix.SYS_IOCTL:       (*sock).nextDatagramSize, // only for FIONREAD
+}
+
+// numberedHandlers has calls that are diverted only for our numbers.
+var numberedHandlers = map[int]func(*sock, *seccomp.Call) error{
+	unix.SYS_IOCTL: (*sock).nextDatagramSize,
+	unix.SYS_DUP:   (*sock).duplicate,
+	unix.SYS_FCNTL: (*sock).duplicate,
 }
 
 const (
@@ -66,11 +72,14 @@ func Rules(checkAllWrites bool) []seccomp.Rule {
 		divert(unix.SYS_SOCKET, is(0, family), seccomp.Test{Arg: 1, Min: unix.SOCK_DCCP, Max: unix.SOCK_DCCP, Ignore: socketFlags})
 	}
 	for call := range handlers {
-		if call == unix.SYS_IOCTL {
-			divert(call, seccomp.Test{Min: firstNumber4, Max: endOfNumbers - 1}, is(1, unix.SIOCINQ))
-		} else {
-			divert(call)
-		}
+		divert(call)
+	}
+	ours := seccomp.Test{Min: firstNumber4, Max: endOfNumbers - 1}
+	divert(unix.SYS_IOCTL, ours, is(1, unix.SIOCINQ))
+	divert(unix.SYS_DUP, ours)
+	// A program that asks for a number above the standard streams' has one in mind.
+	for _, command := range []uint32{unix.F_DUPFD, unix.F_DUPFD_CLOEXEC} {
+		divert(unix.SYS_FCNTL, ours, is(1, command), seccomp.Test{Arg: 2, Max: 3})
 	}
 	return rules
 }

@@ -50,10 +50,9 @@ func (s *sock) nextDatagramSize(c *seccomp.Call) error {
 		return unix.ENOTCONN
 	}
 	size := 0
-	err := s.withNearEnd(c, func(near int) error {
+	err := s.withNearEnd(c, func(near int) {
 		n, _, _ := unix.Recvfrom(near, nil, unix.MSG_DONTWAIT|unix.MSG_PEEK|unix.MSG_TRUNC)
 		size = max(n, 0)
-		return nil
 	})
 	if err != nil {
 		return errContinue

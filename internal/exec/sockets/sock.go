@@ -82,9 +82,9 @@ func (t *Table) socket(c *seccomp.Call) error {
 }
 
 // newSock returns a socket and its near end, which the caller must close.
-func (t *Table) newSock(family int) (s *sock, near int, err error) {
+func (t *Table) newSock(family int, ends ends) (s *sock, near int, err error) {
 	s = &sock{table: t, family: family}
-	if near, s.inode, s.far, err = newPair(); err != nil {
+	if near, s.inode, s.far, err = ends.open(); err != nil {
 		return nil, 0, err
 	}
 	s.maxDatagram.Store(unconnectedSize)
@@ -97,7 +97,7 @@ func (t *Table) newSock(family int) (s *sock, near int, err error) {
 // newFresh is newSock for a socket that may yet listen or connect. It is plugged
 // now, as we will not have its near end then.
 func (t *Table) newFresh(family int, o options) (*sock, int, error) {
-	s, near, err := t.newSock(family)
+	s, near, err := t.newSock(family, socketPair)
 	if err != nil {
 		return nil, 0, err
 	}
@@ -154,17 +154,13 @@ func (s *sock) endRequests() {
 		_ = s.session.Close()
 	}
 	s.cancel, s.session = nil, nil
+	s.wake()
 }
 
 // renew puts a fresh socket, with the same options and address, in the place of
 // the call's descriptor. A pair that has seen its end cannot be used again.
 func (s *sock) renew(c *seccomp.Call) error {
 	s.release(broken, 0)
-	s.abandonQueue()
-	flags, err := c.FileFlags(c.Int(0))
-	if err != nil {
-		return err
-	}
 	next, near, err := s.table.newFresh(s.family, s.options.clone())
 	if err != nil {
 		return err
@@ -174,6 +170,15 @@ func (s *sock) renew(c *seccomp.Call) error {
 	defer next.mu.Unlock()
 	if s.binding != nil {
 		_ = next.claim(s.binding.address) // if the port has been taken since, the socket goes unbound
+	}
+	return s.giveWayTo(c, near)
+}
+
+// giveWayTo puts another near end on the call's descriptor, with the same flags.
+func (s *sock) giveWayTo(c *seccomp.Call, near int) error {
+	flags, err := c.FileFlags(c.Int(0))
+	if err != nil || c.Inode(c.Int(0)) != s.inode {
+		return unix.EBADF // another thread has closed it
 	}
 	if err := unix.SetNonblock(near, flags&unix.O_NONBLOCK != 0); err != nil {
 		return err

@@ -51,7 +51,9 @@ type Table struct {
 	ports   ports
 	// connecting counts handshakes under way.
 	connecting atomic.Int64
-	warned     sync.Map
+	// used is set with the first socket. Until then no descriptor can be ours.
+	used   atomic.Bool
+	warned sync.Map
 	// numbering is held from the choice of a descriptor's number to its use.
 	numbering sync.Mutex
 
@@ -89,6 +91,7 @@ func (t *Table) add(s *sock, near int) error {
 	if err := unix.EpollCtl(t.census, unix.EPOLL_CTL_ADD, near, &unix.EpollEvent{Events: unix.EPOLLONESHOT}); err != nil {
 		return err
 	}
+	t.used.Store(true)
 	if t.byInode[s.inode] = s; len(t.byInode) >= t.sweepAt {
 		if open := t.openInodes(); open[s.inode] {
 			maps.DeleteFunc(t.byInode, func(inode uint64, s *sock) bool { return !open[inode] && s.released.Load() })
@@ -158,12 +161,24 @@ func (t *Table) dispatch(c *seccomp.Call) {
 		go t.answer(c, func() error { return t.socket(c) })
 		return
 	}
-	s := t.find(c.SocketInode(c.Int(0)))
-	handler, setsUp := handlers[c.Number]
+	var s *sock
+	if t.used.Load() {
+		s = t.find(c.Inode(c.Int(0)))
+	}
+	handler := handlers[c.Number]
+	if handler == nil {
+		handler = numberedHandlers[c.Number]
+	}
 	switch {
 	case s == nil:
 		c.Continue()
-	case setsUp:
+	// Some programs ask for names with every datagram, so these stay on this thread.
+	case (c.Number == unix.SYS_GETSOCKNAME || c.Number == unix.SYS_GETPEERNAME) && s.mu.TryLock():
+		t.answer(c, func() error {
+			defer s.mu.Unlock()
+			return handler(s, c)
+		})
+	case handler != nil:
 		go t.answer(c, func() error {
 			s.mu.Lock()
 			defer s.mu.Unlock()
