@@ -1,0 +1,2 @@
+// Package exec tests `dccptun exec` from outside, with real programs and against Linux.
+package exec
