@@ -63,7 +63,11 @@ func Run(c *Config) (status int, err error) {
 type message struct {
 	// Signal is for the program.
 	Signal syscall.Signal `json:",omitempty"`
+	// Woke answers Stop, once the front runs again.
+	Woke bool `json:",omitempty"`
 
+	// Stop has the signal that has stopped the program, for the front to do likewise.
+	Stop syscall.Signal `json:",omitempty"`
 	// Warning is for the user.
 	Warning string `json:",omitempty"`
 	// Started has the program's process id, and Ended how it ended.

@@ -26,12 +26,13 @@ type front struct {
 func runFront() (int, error) {
 	signals := make(chan os.Signal, 64)
 	catchUnlessIgnored(signals, forwarded())
+	catchUnlessIgnored(make(chan os.Signal, 1), withheld)
 	f := &front{group: unix.Getpgrp()}
 	if err := f.startSupervisor(); err != nil {
 		return statusFailure, fmt.Errorf("cannot start the supervisor: %w; exec needs /proc", err)
 	}
 	signal.Notify(signals, forwarded()...)
-	signal.Ignore(unix.SIGTTOU, unix.SIGPIPE) // our own warnings may cause these
+	signal.Ignore(withheld...)
 	letGoOfFiles(true)
 
 	messages := make(chan message)
@@ -85,6 +86,9 @@ func (f *front) take(m message) {
 	case m.Started != 0:
 		f.program, _ = os.FindProcess(m.Started) // never fails on Linux
 		f.apart = unix.Setpgid(0, f.supervisor) == nil
+	case m.Stop != 0:
+		raise(m.Stop)
+		f.line.send(message{Woke: true})
 	case m.Ended != nil:
 		f.ended = m.Ended
 		_ = unix.Setpgid(0, f.group) // back within reach of Ctrl-C
@@ -114,7 +118,8 @@ func (f *front) finish() (int, error) {
 		}
 		return statusFailure, errors.New("the supervisor has died, and the program cannot use sockets without it; start it again")
 	case f.ended.Signaled():
-		dieOf(f.ended.Signal())
+		_ = unix.Prctl(unix.PR_SET_DUMPABLE, 0, 0, 0, 0) // no core beside the program's
+		raise(f.ended.Signal())
 		return statusSignalled + int(f.ended.Signal()), nil // process 1 cannot signal itself
 	}
 	return f.ended.ExitStatus(), nil

@@ -11,11 +11,12 @@ import (
 )
 
 // forwarded lists the signals that one process may send another to make it act.
+// SIGCONT is not among them, since the supervisor uses it to wake the front.
 func forwarded() []os.Signal {
 	signals := []os.Signal{
 		unix.SIGHUP, unix.SIGINT, unix.SIGQUIT, unix.SIGABRT, unix.SIGUSR1, unix.SIGUSR2, unix.SIGALRM, unix.SIGTERM,
-		unix.SIGCONT, unix.SIGTSTP, unix.SIGVTALRM, unix.SIGWINCH, unix.SIGIO, unix.SIGPWR, unix.SIGXCPU,
-		unix.SIGILL, unix.SIGTRAP, unix.SIGBUS, unix.SIGFPE, unix.SIGSEGV, unix.SIGSYS, unix.SIGXFSZ, unix.SIGTTIN,
+		unix.SIGTSTP, unix.SIGVTALRM, unix.SIGWINCH, unix.SIGIO, unix.SIGPWR, unix.SIGXCPU,
+		unix.SIGILL, unix.SIGTRAP, unix.SIGBUS, unix.SIGFPE, unix.SIGSEGV, unix.SIGSYS, unix.SIGXFSZ,
 	}
 	const firstRealTime, lastRealTime = 35, 64 // the C libraries and Go keep those before
 	for sig := syscall.Signal(firstRealTime); sig <= lastRealTime; sig++ {
@@ -23,6 +24,10 @@ func forwarded() []os.Signal {
 	}
 	return signals
 }
+
+// withheld are signals that must not stop or end us, and are not for the program.
+// It has its own SIGTTIN from the terminal, and our warnings may cause the others.
+var withheld = []os.Signal{unix.SIGTTIN, unix.SIGTTOU, unix.SIGPIPE}
 
 // catchUnlessIgnored is for the time before a child starts: it inherits the
 // ignoring of a signal, as under nohup, only if we have not caught it.
@@ -36,19 +41,21 @@ func catchUnlessIgnored(to chan<- os.Signal, signals []os.Signal) {
 	}
 }
 
-// dieOf ends this process with a signal's default action, which Go has replaced,
-// and leaves no core beside the program's.
-func dieOf(sig syscall.Signal) {
-	_ = unix.Prctl(unix.PR_SET_DUMPABLE, 0, 0, 0, 0)
-	swapAction(sig, new(action))
-	// Sent to this thread, it acts before we can go on to exit.
+// raise gives this process a signal's default action, which Go has replaced.
+func raise(sig syscall.Signal) {
+	before := swapAction(sig, new(action))
+	defer swapAction(sig, &before)
+	// Sent to this thread, it acts before we can go on.
 	runtime.LockOSThread()
-	_ = unix.PthreadSigmask(unix.SIG_SETMASK, new(unix.Sigset_t), nil)
+	defer runtime.UnlockOSThread()
+	var mask unix.Sigset_t
+	_ = unix.PthreadSigmask(unix.SIG_SETMASK, new(unix.Sigset_t), &mask)
 	_ = unix.Tgkill(unix.Getpid(), unix.Gettid(), sig)
+	_ = unix.PthreadSigmask(unix.SIG_SETMASK, &mask, nil)
 }
 
 // action is the kernel's struct sigaction. Its zero value is SIG_DFL.
-type action struct{ handler, _, _, mask uint64 }
+type action struct{ handler, flags, restorer, mask uint64 }
 
 // swapAction only reads if next is nil.
 func swapAction(sig syscall.Signal, next *action) (old action) {

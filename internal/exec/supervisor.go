@@ -9,6 +9,8 @@ import (
 	"runtime/debug"
 	"sync"
 	"sync/atomic"
+	"syscall"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -23,15 +25,17 @@ type supervisor struct {
 	backend *backend
 	table   *sockets.Table
 	program *os.Process
+	// stopped is set while the front is to be stopped, and woke has its answer.
 	stopped atomic.Bool
+	woke    chan struct{}
 }
 
 func supervise(c *Config, l *line) {
 	// Signals to the group that we start in, such as the SIGTTIN of a program that
 	// reads at once, are not meant for us.
-	catchUnlessIgnored(make(chan os.Signal, 1), append(forwarded(), unix.SIGTTOU))
+	catchUnlessIgnored(make(chan os.Signal, 1), append(forwarded(), withheld...))
 	_ = os.WriteFile("/proc/self/comm", []byte("dccp-supervisor"), 0) // only for ps
-	s := &supervisor{line: l}
+	s := &supervisor{line: l, woke: make(chan struct{}, 1)}
 	s.front, _ = os.FindProcess(os.Getppid()) // never fails on Linux
 	if status, err := s.start(c); err != nil {
 		s.warn(err.Error())
@@ -116,11 +120,16 @@ func (s *supervisor) stepAside() {
 
 func (s *supervisor) passSignalsOn() {
 	for m, ok := s.line.receive(); ok; m, ok = s.line.receive() {
-		// The SIGCONT may be our own.
-		if m.Signal != unix.SIGCONT || s.stopped.Load() {
+		if !m.Woke {
 			_ = s.program.Signal(m.Signal)
+			continue
 		}
+		if s.stopped.Load() { // it was not we who woke it
+			_ = s.program.Signal(unix.SIGCONT)
+		}
+		s.woke <- struct{}{}
 	}
+	close(s.woke)
 	// If the program still runs, SIGKILL has ended the front, and was meant for it.
 	_ = s.program.Kill()
 }
@@ -138,25 +147,34 @@ func (s *supervisor) reap(leave func()) {
 			flags = unix.WALL
 		case pid != s.program.Pid || flags == unix.WALL:
 		case status.Stopped():
-			s.mirrorStop(true)
+			s.stopFront(status.StopSignal())
 		case status.Continued():
-			s.mirrorStop(false)
+			s.wakeFront()
 		default:
-			s.mirrorStop(false)
+			s.wakeFront()
 			s.line.send(message{Ended: &status})
 			flags = unix.WALL | unix.WNOHANG
 		}
 	}
 }
 
-// mirrorStop stops and continues the front with the program, for a shell to see.
-func (s *supervisor) mirrorStop(stopped bool) {
-	if s.stopped.Swap(stopped) == stopped {
-		return
+// stopFront lets a shell see that the program has stopped.
+func (s *supervisor) stopFront(sig syscall.Signal) {
+	s.wakeFront()         // we may have missed that the program went on in between
+	if s.front.Pid != 1 { // which cannot stop itself
+		s.stopped.Store(true)
+		s.line.send(message{Stop: sig})
 	}
-	if stopped {
-		_ = s.front.Signal(unix.SIGSTOP)
-	} else {
+}
+
+// wakeFront insists, since the front may be yet to stop.
+func (s *supervisor) wakeFront() {
+	for asleep := s.stopped.Swap(false); asleep; {
 		_ = s.front.Signal(unix.SIGCONT)
+		select {
+		case <-s.woke:
+			asleep = false
+		case <-time.After(10 * time.Millisecond):
+		}
 	}
 }

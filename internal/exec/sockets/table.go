@@ -172,8 +172,7 @@ func (t *Table) dispatch(c *seccomp.Call) {
 	switch {
 	case s == nil:
 		c.Continue()
-	// Some programs ask for names with every datagram, so these stay on this thread.
-	case (c.Number == unix.SYS_GETSOCKNAME || c.Number == unix.SYS_GETPEERNAME) && s.mu.TryLock():
+	case neverWaits(c) && s.mu.TryLock():
 		t.answer(c, func() error {
 			defer s.mu.Unlock()
 			return handler(s, c)
@@ -187,6 +186,13 @@ func (t *Table) dispatch(c *seccomp.Call) {
 	default:
 		t.answer(c, func() error { return s.checkSize(c) })
 	}
+}
+
+// neverWaits picks the calls that need no goroutine, which would triple their time.
+// Some programs make them for every datagram.
+func neverWaits(c *seccomp.Call) bool {
+	return c.Number == unix.SYS_GETSOCKNAME || c.Number == unix.SYS_GETPEERNAME ||
+		c.Number == unix.SYS_GETSOCKOPT && c.Int(1) != unix.SOL_DCCP
 }
 
 // Beside an errno or nil, a handler may return these.

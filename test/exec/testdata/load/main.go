@@ -130,14 +130,14 @@ func calls(dccp []string) {
 	}
 	if len(dccp) > 0 {
 		listener := listen(dccp[0])
-		measure("dccp-getsockname", func() { must(unix.Getsockname(listener)) })
+		measure("dccp-getsockopt", func() { must(unix.GetsockoptInt(listener, unix.SOL_SOCKET, unix.SO_ERROR)) })
 		measure("dccp-connection", func() { check(errors.Join(unix.Close(dial(dccp[0])), unix.Close(accept(listener)))) })
 	}
 	null, data := must(unix.Open(os.DevNull, unix.O_WRONLY, 0)), make([]byte, 4096)
 	tcp := must(unix.Socket(unix.AF_INET, unix.SOCK_STREAM, 0))
 	measure("getppid", func() { unix.Getppid() })
 	measure("write", func() { must(unix.Write(null, data)) })
-	measure("tcp-getsockname", func() { must(unix.Getsockname(tcp)) })
+	measure("tcp-getsockopt", func() { must(unix.GetsockoptInt(tcp, unix.SOL_SOCKET, unix.SO_ERROR)) })
 }
 
 // preempted expects no EINTR, since Go's handlers have SA_RESTART.
