@@ -104,21 +104,20 @@ func TestExecDoesNotWaitLongForAPeerThatHasGone(t *testing.T) {
 func TestADeadDaemonEndsEveryWait(t *testing.T) {
 	t.Parallel()
 	for _, sig := range []unix.Signal{unix.SIGKILL, unix.SIGTERM} {
-		n := testenv.NewNamespace(t)
+		n, far := testenv.Pair(t)
 		for _, arguments := range probeNetwork {
 			n.IP("%s", arguments)
 		}
 		d := n.Daemon()
+		far.StartCmd(command(through(t, far.Daemon("--grace", "10ms")), words("%s sink -r -N 2 -w 60", kdccp(t)))).WaitFor("ready")
 		start := func(words []string) *testenv.Process { return n.StartCmd(command(through(t, d), words)) }
-		accepting, sink := start(python(t, "accept", "127.0.0.1", 5001)), start(words("%s sink -r -N 2 -w 60 -p 5002", kdccp(t)))
+		accepting, receiving := start(python(t, "accept", "192.0.2.1", 5001)), start(python(t, "receive", "192.0.2.2", 5001))
+		connecting, sending := start(python(t, "connect", "198.51.100.9", 5001)), start(words("%s send -n 100000 -i 0.001 192.0.2.2", kdccp(t)))
 		accepting.WaitFor("listening")
-		sink.WaitFor("ready")
-		receiving, connecting := start(python(t, "receive", "127.0.0.1", 5002)), start(python(t, "connect", "198.51.100.9", 5003))
-		sending := start(words("%s send -n 100000 -i 0.001 -w 60 -p 5002 127.0.0.1", kdccp(t)))
 		receiving.WaitFor("done")
-		testenv.Eventually(t, "five connections", func() bool {
+		testenv.Eventually(t, "three connections, and data on one", func() bool {
 			conns := status(t, d).Connections
-			return len(conns) == 5 && conns[0].Received+conns[1].Received > 0
+			return len(conns) == 3 && conns[0].Sent+conns[1].Sent > 0
 		})
 
 		d.Signal(sig)
@@ -127,7 +126,6 @@ func TestADeadDaemonEndsEveryWait(t *testing.T) {
 		equal(t, "recv, SO_ERROR and a new connect", receiving.Output(), "done\nend of file\nECONNRESET\nECONNRESET\n")
 		contains(t, receiving.Stderr(), "daemon")
 		equal(t, "the sender's status", sending.Wait(), 1)
-		sink.Wait()
 		d.Wait()
 	}
 }
@@ -156,4 +154,58 @@ func TestTheSupervisorForgetsClosedSocketsAndNoOthers(t *testing.T) {
 	p.WaitFor("made 2000")
 	p.WaitUntil("descriptors to be closed", func() bool { return descriptors() <= before+2 })
 	contains(t, p.Output(), "ECONNREFUSED")
+}
+
+func TestICMPErrorsGiveLinuxsErrno(t *testing.T) {
+	t.Parallel()
+	a, b := testenv.Pair(t)
+	d := a.Daemon()
+	a.IP("route add default via 192.0.2.2")
+	b.Forward()
+	b.IP("route add unreachable 198.51.100.0/24")
+	for _, c := range []struct{ flags, host, want string }{
+		{"", "203.0.113.9", "ENETUNREACH"}, {"", "198.51.100.9", "EHOSTUNREACH"}, {"--encap udp", "192.0.2.2", "ECONNREFUSED"},
+	} {
+		client := a.StartCmd(command(through(t, d, words("%s", c.flags)...), words("%s ping %s", kdccp(t), c.host)))
+		client.Wait()
+		contains(t, client.Stdout(), "errno="+c.want)
+	}
+}
+
+func TestAClassOfServiceAndALinkLocalAddressReachTheWire(t *testing.T) {
+	t.Parallel()
+	a, b := testenv.Pair(t)
+	a.Up("eth0", "fe80::1/64")
+	b.Up("eth0", "fe80::2/64")
+	b.Nft("table ip6 f { chain in { type filter hook input priority 0; udp dport 6511 ip6 dscp != ef drop; }; }")
+	socat := testenv.NeedTool(t, "socat")
+	server := b.StartCmd(command(alone(t), words("%s -d -d DCCP6-LISTEN:5001 PIPE", socat)))
+	server.WaitFor("listening on")
+	client := a.StartCmd(command(alone(t), words("%s -t 0 - DCCP6-CONNECT:[fe80::2%%eth0]:5001,ipv6-tclass=184", socat)))
+	_, err := io.WriteString(client.Stdin, "expedited\n")
+	must(t, err)
+	client.WaitFor("expedited")
+	client.Output()
+	server.Output()
+}
+
+func TestASecondStackOnOneUDPPortSaysWhyItCannotListen(t *testing.T) {
+	t.Parallel()
+	n := testenv.NewNamespace(t)
+	n.StartCmd(command(alone(t), words("%s echo -r", kdccp(t)))).WaitFor("ready")
+	second := n.StartCmd(command(alone(t), words("%s echo -p 5002", kdccp(t))))
+	second.Wait()
+	contains(t, second.Stdout(), "errno=EADDRINUSE step=listen")
+	contains(t, second.Stderr(), "choose another with --udp-port")
+}
+
+func TestNewSocketsWorkOnceTheDaemonIsBack(t *testing.T) {
+	t.Parallel()
+	n := testenv.NewNamespace(t)
+	d := n.Daemon("--no-tun", "--udp", "6511")
+	p := n.StartCmd(command(through(t, d), shell(`echo started; read -r go; "$0" echo -B && "$0" ping 127.0.0.1`), []string{kdccp(t)}))
+	p.WaitFor("started")
+	d.Stop()
+	n.Start(testenv.Binary(t), "run", "--socket", d.Socket, "--no-tun", "--udp", "6511").WaitFor("msg=ready")
+	contains(t, p.Output(), "mode=ping sent=10 received=10")
 }

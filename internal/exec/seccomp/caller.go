@@ -88,24 +88,29 @@ func (c *Call) procField(file, name string, base int) (int, error) {
 	return int(value), err
 }
 
-// OpenFiles returns which of the caller's descriptors under limit are open.
-func (c *Call) OpenFiles(limit int) ([]bool, error) {
+// OpenFiles returns the caller's descriptors, or nil if it has more than most.
+func (c *Call) OpenFiles(most int) (map[int]bool, error) {
 	dir, err := os.Open(c.proc("fd"))
 	if err != nil {
 		return nil, markRefusal(err)
 	}
 	defer dir.Close()
-	names, err := dir.Readdirnames(limit) // they come in order
-	open := make([]bool, limit)
+	// From Linux 6.2 the size is their number, which spares a slow listing.
+	if info, err := dir.Stat(); err != nil || info.Size() > int64(most) {
+		return nil, err
+	}
+	names, err := dir.Readdirnames(-1)
+	if err != nil {
+		return nil, err
+	} else if len(names) > most {
+		return nil, nil
+	}
+	open := make(map[int]bool, len(names))
 	for _, name := range names {
-		if fd, err := strconv.Atoi(name); err == nil && fd < limit {
-			open[fd] = true
-		}
+		fd, _ := strconv.Atoi(name)
+		open[fd] = true
 	}
-	if len(names) == 0 {
-		err = nil // the end of an empty directory
-	}
-	return open, err
+	return open, nil
 }
 
 // Borrow returns a copy of one of the caller's descriptors, for us to close.

@@ -98,6 +98,10 @@ func (s *sock) openListener() error {
 	request.IPv6Only = s.options.ipv6Only
 	var reply socket.ListenReply
 	session, err := s.table.askPromptly(&request, &reply)
+	if errors.Is(err, unix.EADDRINUSE) && request.LocalUDPPort != 0 { // bind has seen to the DCCP port
+		s.table.warn(socket.AddressInUse, "cannot listen with UDP port %d: %v; choose another with --udp-port, "+
+			"or have one daemon serve all programs", request.LocalUDPPort, err)
+	}
 	if err != nil {
 		return err
 	}

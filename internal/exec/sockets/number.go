@@ -1,8 +1,6 @@
 package sockets
 
 import (
-	"slices"
-
 	"golang.org/x/sys/unix"
 
 	"github.com/dccptun/dccptun/internal/exec/seccomp"
@@ -15,9 +13,9 @@ const (
 	firstNumber6 = 896
 	endOfNumbers = 1024
 
-	// minFreeBelow keeps the program's other threads, which get the lowest free
-	// numbers, from taking ours between our look and our use of it.
-	minFreeBelow = 256
+	// With more than maxOpen descriptors, the program's other threads, which get the
+	// lowest free numbers, might take ours between our look and our use of it.
+	maxOpen = 512
 )
 
 // give ends a call with a near end as its result.
@@ -41,7 +39,7 @@ func (s *sock) duplicate(c *seccomp.Call) (err error) {
 func (t *Table) place(c *seccomp.Call, near, family int, closeOnExec bool) error {
 	t.numbering.Lock()
 	defer t.numbering.Unlock()
-	open, err := c.OpenFiles(endOfNumbers)
+	open, err := c.OpenFiles(maxOpen)
 	if err != nil {
 		return err
 	}
@@ -55,22 +53,18 @@ func (t *Table) place(c *seccomp.Call, near, family int, closeOnExec bool) error
 	return errAnswered
 }
 
-func chooseNumber(open []bool, family int) int {
-	free := 0
-	for _, isOpen := range open[:firstNumber4] {
-		if !isOpen {
-			free++
-		}
-	}
+// chooseNumber takes nil for too many open descriptors.
+func chooseNumber(open map[int]bool, family int) int {
 	// A program that has closed a standard stream may count on getting it back.
-	if free < minFreeBelow || slices.Contains(open[:3], false) {
+	if !open[unix.Stdin] || !open[unix.Stdout] || !open[unix.Stderr] {
 		return seccomp.LowestFree
 	}
-	if i := slices.Index(open[firstNumber6:], false); family == unix.AF_INET6 && i >= 0 {
-		return firstNumber6 + i
-	}
-	if i := slices.Index(open[firstNumber4:], false); i >= 0 {
-		return firstNumber4 + i
+	const count = endOfNumbers - firstNumber4
+	start := oneIf(family == unix.AF_INET6) * (firstNumber6 - firstNumber4)
+	for i := range count {
+		if number := firstNumber4 + (start+i)%count; !open[number] {
+			return number
+		}
 	}
 	return seccomp.LowestFree
 }

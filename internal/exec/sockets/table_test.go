@@ -39,15 +39,15 @@ func TestANumberIsOneThatTheFilterKnowsWhereThatIsSafe(t *testing.T) {
 		open         [][2]int
 		family, want int
 	}{
-		"IPv4":                       {[][2]int{{0, 3}, {768, 770}}, unix.AF_INET, 770},
-		"IPv6":                       {[][2]int{{0, 3}}, unix.AF_INET6, 896},
-		"IPv4 overflows":             {[][2]int{{0, 3}, {768, 896}}, unix.AF_INET, 896},
-		"IPv6 overflows":             {[][2]int{{0, 3}, {896, 1024}}, unix.AF_INET6, 768},
-		"all taken":                  {[][2]int{{0, 3}, {768, 1024}}, unix.AF_INET, seccomp.LowestFree},
-		"standard input closed":      {[][2]int{{1, 3}}, unix.AF_INET, seccomp.LowestFree},
-		"others could soon get here": {[][2]int{{0, 600}}, unix.AF_INET, seccomp.LowestFree},
+		"IPv4":                  {[][2]int{{0, 3}, {768, 770}}, unix.AF_INET, 770},
+		"IPv6":                  {[][2]int{{0, 3}}, unix.AF_INET6, 896},
+		"IPv4 overflows":        {[][2]int{{0, 3}, {768, 896}}, unix.AF_INET, 896},
+		"IPv6 overflows":        {[][2]int{{0, 3}, {896, 1024}}, unix.AF_INET6, 768},
+		"all taken":             {[][2]int{{0, 3}, {768, 1024}}, unix.AF_INET, seccomp.LowestFree},
+		"standard input closed": {[][2]int{{1, 3}}, unix.AF_INET, seccomp.LowestFree},
+		"too many to list":      {nil, unix.AF_INET, seccomp.LowestFree},
 	} {
-		open := make([]bool, endOfNumbers)
+		open := map[int]bool{}
 		for _, span := range c.open {
 			for fd := span[0]; fd < span[1]; fd++ {
 				open[fd] = true

@@ -895,6 +895,9 @@ static void other_sockets(void)
 	socketpair(AF_UNIX, SOCK_SEQPACKET, 0, two);
 	show("a Unix socket's type", get(two[0], SOL_SOCKET, SO_TYPE));
 	show("a file", listen(file, 1));
+	while (MUST(dup(file)) < 700)
+		;
+	show("among 700 descriptors, the lowest free number", fresh());
 	show("no descriptor", listen(-1, 1));
 	dup2(file, p.client);
 	show("a file on a DCCP socket's number", write(p.client, buffer, sizeof buffer));
