@@ -221,3 +221,31 @@ func TestWithoutECNNoDataIsAcceptedUntilThePeerKnows(t *testing.T) {
 	s.inject(s.data("not ECN-capable"))
 	s.expectRead("not ECN-capable")
 }
+
+func TestTheAckVectorNeverOutlastsTheDropsThatItCovers(t *testing.T) {
+	s := openServer(t, stack.Options{ReceiveBuffer: 1})
+	s.inject(s.data("kept"), s.data("dropped"))
+	for range 50 { // The peer's Sequence Window is 100.
+		s.send(wire.Sync)
+	}
+	reports := s.drain()
+	equal(t, "Data Dropped", fmt.Sprintf("%x", reports[len(reports)-1].option(wire.OptDataDropped)), "31a0")
+
+	// Drops that alternate with Acks outgrow the option's room.
+	for range 400 {
+		s.inject(s.data("dropped"))
+		ack := s.next(wire.Ack)
+		ack.Ack = reports[0].Seq.Add(-1)
+		s.inject(ack)
+	}
+	s.drain()
+	s.injectMarked(s.data("dropped"))
+	report, covered := s.expect(wire.Ack), map[wire.OptionType]int{}
+	for o, rest, ok := wire.NextOption(report.Options); ok; o, rest, ok = wire.NextOption(rest) {
+		for _, block := range o.Data {
+			covered[o.Type] += 1 + int(block&map[wire.OptionType]byte{wire.OptAckVector0: 0x3f, wire.OptDataDropped: 0x0f}[o.Type])
+		}
+	}
+	equal(t, "drops were left out", covered[wire.OptDataDropped] < 800, true)
+	equal(t, "packets in the Ack Vector", covered[wire.OptAckVector0], covered[wire.OptDataDropped])
+}

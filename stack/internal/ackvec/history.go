@@ -78,6 +78,7 @@ func (h *History) reopen(seq wire.Seq) {
 func (h *History) Drop(seq wire.Seq, why DropCode) {
 	h.drops.add(seq, seq, uint8(why))
 	if len(h.drops) > maxRuns {
+		h.advanceTail(h.drops[0].last)
 		h.drops = slices.Delete(h.drops, 0, 1)
 	}
 }
@@ -107,8 +108,13 @@ func (h *History) AppendDropped(b []byte, floor wire.Seq, room int) []byte {
 		floor = h.drops[0].first
 	}
 	e := encoder{option: wire.OptDataDropped, room: room}
-	return e.appendRuns(b, h.drops, h.gsr, floor, code{0, 128},
+	b = e.appendRuns(b, h.drops, h.gsr, floor, code{0, 128},
 		func(why uint8) code { return code{0x80 | why<<4, 16} })
+	if leftOut := h.gsr.Add(-e.described); !leftOut.Before(floor) {
+		// An Ack Vector that reached further would call dropped packets delivered.
+		h.advanceTail(leftOut)
+	}
+	return b
 }
 
 // Reported notes that our packet seq carries the history up to GSR.

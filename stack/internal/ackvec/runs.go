@@ -91,6 +91,8 @@ type encoder struct {
 	// room is how many more run bytes may be written, and used how many the
 	// current option holds.
 	room, used int
+	// described counts the packets written so far.
+	described int64
 }
 
 func (e *encoder) append(b []byte, c code, packets int64) []byte {
@@ -102,6 +104,7 @@ func (e *encoder) append(b []byte, c code, packets int64) []byte {
 		b = append(b, c.prefix|uint8(min(packets, c.span)-1))
 		e.used++
 		e.room--
+		e.described += min(packets, c.span)
 	}
 	return b
 }

@@ -76,8 +76,13 @@ func (c *Conn) appendReport(now cc.Time, b []byte) []byte {
 	}
 	limit, start := min(wire.MaxHeaderLen, c.maxPacket())-reportReserve, len(b)
 	floor, _ := c.sequenceWindow()
+	vectors := c.features.On(local, feature.SendAckVector)
+	if vectors {
+		// Drops must be reported for as long as the Ack Vector covers them.
+		floor = c.history.GSR().Add(-maxSequenceWindow)
+	}
 	b = c.history.AppendDropped(b, floor, (limit-len(b))/3)
-	if c.features.On(local, feature.SendAckVector) {
+	if vectors {
 		b = c.history.AppendVector(b, limit-len(b))
 	}
 	if len(b) > start {
