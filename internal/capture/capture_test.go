@@ -7,6 +7,7 @@ import (
 	"io"
 	"net/netip"
 	"os/exec"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -65,18 +66,29 @@ func captured(t *testing.T, options Options, traffic func(*Tap)) ([]byte, Summar
 	return file.Bytes(), summary
 }
 
+func everyEncapsulation(tap *Tap) {
+	p := wire.Packet{SrcPort: 1, DstPort: 2, Type: wire.DataAck, Seq: 7, Payload: []byte("hello")}
+	native := p.Append(nil)
+	wire.SetChecksum(native, v4.Local.Addr(), v4.Remote.Addr())
+	_, _ = tap.Wrap(&stub{}).Send([]stack.Packet{{Path: v4, Data: native}})
+	udp := &stub{encap: wire.EncapUDP}
+	tap.Wrap(udp).Attach(&stub{})
+	udp.Receiver.Deliver([]stack.Packet{{Path: v6, Data: p.Append(nil)}, {Path: v4, Data: []byte("junk")}})
+	_, _ = tap.Wrap(&stub{encap: wire.EncapNAT}).Send([]stack.Packet{{Path: v4, Data: p.AppendNAT(nil)}})
+}
+
+func TestTcpdumpReadsAndFiltersEveryEncapsulation(t *testing.T) {
+	cmd := exec.Command(testenv.NeedTool(t, "tcpdump"), "-ntqr-", "proto 33")
+	file, _ := captured(t, Options{}, everyEncapsulation)
+	cmd.Stdin = bytes.NewReader(file)
+	got := regexp.MustCompile(`IP6? \S+`).FindAllString(testenv.StartCmd(t, cmd).Output(), -1)
+	if want := []string{"IP 192.0.2.1.1", "IP6 2001:db8::2.1", "IP 192.0.2.1.1"}; !slices.Equal(got, want) {
+		t.Errorf("got %q, want %q", got, want)
+	}
+}
+
 func TestWiresharkDissectsEveryEncapsulation(t *testing.T) {
 	tshark := testenv.NeedTool(t, "tshark")
-	traffic := func(tap *Tap) {
-		p := wire.Packet{SrcPort: 1, DstPort: 2, Type: wire.DataAck, Seq: 7, Payload: []byte("hello")}
-		native := p.Append(nil)
-		wire.SetChecksum(native, v4.Local.Addr(), v4.Remote.Addr())
-		_, _ = tap.Wrap(&stub{}).Send([]stack.Packet{{Path: v4, Data: native}})
-		udp := &stub{encap: wire.EncapUDP}
-		tap.Wrap(udp).Attach(&stub{})
-		udp.Receiver.Deliver([]stack.Packet{{Path: v6, Data: p.Append(nil)}, {Path: v4, Data: []byte("junk")}})
-		_, _ = tap.Wrap(&stub{encap: wire.EncapNAT}).Send([]stack.Packet{{Path: v4, Data: p.AppendNAT(nil)}})
-	}
 	for _, c := range []struct {
 		options      Options
 		fields, want string
@@ -86,9 +98,9 @@ func TestWiresharkDissectsEveryEncapsulation(t *testing.T) {
 			"raw,0x00000002,192.0.2.1,,7,1,5 udp,0x00000001,,2001:db8::2,7,1,5 udp,0x00000001,192.0.2.2,,,,4 nat,0x00000002,192.0.2.1,,7,1,5",
 		},
 		{Options{KeepUDP: true}, "udp.srcport udp.length udp.checksum.status", ",, 6511,37,1 6511,12,1 40000,33,1"},
-		{Options{Filter: Filter{Snap: 24, Port: 2, Count: 2}}, "frame.len frame.cap_len dccp.type", "49,44,4 69,64,4"},
+		{Options{Filter: Filter{Snap: 24, Port: 2, Count: 2}}, "frame.len frame.cap_len dccp.type", "65,60,4 85,80,4"},
 	} {
-		file, _ := captured(t, c.options, traffic)
+		file, _ := captured(t, c.options, everyEncapsulation)
 		cmd := exec.Command(tshark, "-r-", "-Tfields", "-Eseparator=,", "-oudp.check_checksum:TRUE")
 		for field := range strings.FieldsSeq(c.fields) {
 			cmd.Args = append(cmd.Args, "-e"+field)

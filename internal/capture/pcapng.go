@@ -3,6 +3,7 @@ package capture
 import (
 	"cmp"
 	"context"
+	"encoding/binary"
 	"fmt"
 	"io"
 	"math"
@@ -11,6 +12,7 @@ import (
 	"github.com/gopacket/gopacket"
 	"github.com/gopacket/gopacket/layers"
 	"github.com/gopacket/gopacket/pcapgo"
+	"golang.org/x/sys/unix"
 
 	"github.com/dccptun/dccptun/stack/wire"
 )
@@ -89,7 +91,7 @@ type writer struct {
 
 func newWriter(w io.Writer, keepUDP bool) (*writer, error) {
 	describe := func(e wire.Encap) pcapgo.NgInterface {
-		return pcapgo.NgInterface{Name: e.String(), LinkType: layers.LinkTypeRaw, TimestampResolution: 9}
+		return pcapgo.NgInterface{Name: e.String(), LinkType: layers.LinkTypeLinuxSLL, TimestampResolution: 9}
 	}
 	ng, err := pcapgo.NewNgWriterInterface(w, describe(wire.EncapRaw),
 		pcapgo.NgWriterOptions{SectionInfo: pcapgo.NgSectionInfo{Application: "dccptun"}})
@@ -145,12 +147,36 @@ func (w *writer) write(r *record) error {
 	if err != nil {
 		return err
 	}
+	cooked, err := w.buffer.PrependBytes(cookedLen)
+	if err != nil {
+		return err
+	}
+	putCooked(cooked, r)
 	data := w.buffer.Bytes()
 	if r.ZeroChecksum && protocol == layers.IPProtocolUDP {
 		clear(data[len(data)-len(packet)-2:][:2])
 	}
 	info := gopacket.CaptureInfo{Timestamp: r.at, Length: len(data), CaptureLength: len(data) - cut, InterfaceIndex: int(r.encap)}
 	return w.WritePacketWithOptions(info, data[:info.CaptureLength], options)
+}
+
+// cookedLen is the size of a LINKTYPE_LINUX_SLL header. Bare IP would need none,
+// but libpcap 1.10.3 refuses a file with several interfaces of that type.
+const cookedLen = 16
+
+// putCooked writes the direction, the device's type, no link address, and the protocol.
+func putCooked(header []byte, r *record) {
+	direction, protocol := uint16(unix.PACKET_HOST), uint16(unix.ETH_P_IPV6)
+	if r.sent {
+		direction = unix.PACKET_OUTGOING
+	}
+	if r.Local.Addr().Is4() {
+		protocol = unix.ETH_P_IP
+	}
+	clear(header)
+	binary.BigEndian.PutUint16(header, direction)
+	binary.BigEndian.PutUint16(header[2:], unix.ARPHRD_NONE)
+	binary.BigEndian.PutUint16(header[cookedLen-2:], protocol)
 }
 
 // asNative gives an encapsulated packet the native header. One that cannot be

@@ -39,7 +39,7 @@ func Read(r io.Reader, see func(Seen)) (Summary, error) {
 		if data, info, err = ng.ZeroCopyReadPacketData(); err == nil {
 			summary.Packets++
 			if see != nil {
-				see(Seen{info.Timestamp, data})
+				see(Seen{info.Timestamp, data[min(cookedLen, len(data)):]})
 			}
 		}
 	}
