@@ -6,6 +6,7 @@ import (
 	"log/slog"
 	"net"
 	"os"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -38,7 +39,7 @@ again if it fails, and closed when idle.`,
 				return misuse{err}
 			}
 			return gateway.RunForward(ctx, socketPath(cmd), f, logging.New(os.Stderr, slog.LevelInfo, false), func(local net.Addr) {
-				fmt.Fprintf(os.Stderr, "listening on %s:%s, forwarding to %s\n", local.Network(), local, f.To)
+				fmt.Fprintf(os.Stderr, "listening on %s:%s, forwarding to %s\n", local.Network(), strings.TrimPrefix(local.String(), ":"), f.To)
 			})
 		}),
 	}

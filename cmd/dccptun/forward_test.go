@@ -136,7 +136,7 @@ func TestForwardCommandNeedsNoFile(t *testing.T) {
 	startBackend(t, "backend", back)
 	n := startNode(t, "", "--nat", nat)
 	out := n.start("forward", "dccp:", "udp:localhost:"+back, "--service", "RTPV", "--max-age", "0")
-	out.WaitFor("listening on dccp::57686")
+	out.WaitFor("listening on dccp:57686")
 	in := n.start("forward", "udp:127.0.0.1:"+front, "dccp:127.0.0.1", "--service", "RTPV", "--encap", "nat", "--udp-port", nat, "--max-age", "0")
 	in.WaitFor("listening on udp:")
 	mustMatch(t, ask(t, dialUDP(t, "127.0.0.1:"+front), "hello"), `^backend \d+ hello$`)

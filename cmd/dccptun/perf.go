@@ -103,7 +103,7 @@ func (f *perfFlags) define(cmd *cobra.Command) {
 	flags.BoolVar(&f.connectRate, "connect-rate", false, "connect, exchange a datagram and close, as fast as possible")
 
 	f.Interval = time.Second
-	seconds(&f.Interval, "interval", "i", "`SECONDS` between reports, or 0 for none (default 1)")
+	seconds(&f.Interval, "interval", "i", "`SECONDS` between reports, or 0 for a single one (default 1)")
 	flags.BoolVarP(&f.json, "json", "J", false, "write JSON when the test ends")
 	flags.BoolVar(&f.jsonStream, "json-stream", false, "write a line of JSON for each event")
 	flags.StringVar(&f.Plot, "plot", "", "draw rate, round trip and loss in an SVG `FILE`")

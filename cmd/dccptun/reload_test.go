@@ -63,7 +63,7 @@ func TestReloadThatCannotBeAppliedChangesNothing(t *testing.T) {
 	for text, want := range map[string]string{
 		more + "prot = 7":          `dccptun.toml:6: unknown key \\"prot\\"; did you mean \\"port\\"`,
 		more + fromUDP(taken, "1"): "address already in use",
-		more + "[[service]]\nlisten = 5001\nbuiltin = 'discard'": "dccp::5001",
+		more + "[[service]]\nlisten = 5001\nbuiltin = 'discard'": "dccp:5001",
 		// This one gets as far as closing the old listener, to make way.
 		"[[service]]\nlisten = 7\nbuiltin = 'discard'\nccid = 3\n[[service]]\nlisten = '192.0.2.77:7'\nservice = 1\nbuiltin = 'echo'": "192.0.2.77",
 	} {

@@ -17,10 +17,14 @@ type End struct {
 }
 
 func (e End) String() string {
-	if e.DCCP {
-		return "dccp:" + e.Address.String()
+	address := e.Address.String()
+	if e.Host == "" {
+		address = strings.TrimPrefix(address, ":")
 	}
-	return "udp:" + e.Address.String()
+	if e.DCCP {
+		return "dccp:" + address
+	}
+	return "udp:" + address
 }
 
 // end parses udp:ADDRESS or dccp:ADDRESS, with or without a URL's slashes.
