@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"net"
 	"net/netip"
 
 	"github.com/dccptun/dccptun/internal/capture"
@@ -74,15 +73,7 @@ func (l *links) lost() <-chan struct{} {
 	return l.native.Done()
 }
 
-// isLocal reports whether any link serves an address. The UDP links serve all
-// that a socket can bind.
+// isLocal reports whether any link serves an address.
 func (l *links) isLocal(addr netip.Addr) bool {
-	if l.native != nil && l.native.Owns(addr) {
-		return true
-	}
-	if addr.IsMulticast() {
-		return false
-	}
-	probe, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(addr, 0)))
-	return err == nil && probe.Close() == nil
+	return l.native != nil && l.native.Owns(addr) || udplink.Serves(addr)
 }

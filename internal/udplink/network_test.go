@@ -40,6 +40,17 @@ func TestBroadcastAndMulticastAreNotDelivered(t *testing.T) {
 	}
 }
 
+func TestOnlyTheHostsOwnAddressesAreServed(t *testing.T) {
+	a, b := testenv.Pair(t)
+	for addr, want := range map[netip.Addr]bool{
+		a.V4: true, a.V6: true, b.V4: false, b.V6: false, netip.MustParseAddr("224.0.0.1"): false,
+	} {
+		if got := within(a, func() bool { return Serves(addr) }); got != want {
+			t.Errorf("%s: got %t", addr, got)
+		}
+	}
+}
+
 func TestLinkLocalPeersAreKnownByTheirInterface(t *testing.T) {
 	a, b := testenv.Pair(t)
 	b.Up("eth0", "fe80::2/64")

@@ -58,6 +58,16 @@ type firstHop struct {
 	mtu    int
 }
 
+// Serves reports whether links can use an address as their own: it is one that a
+// socket can bind, other than a multicast group.
+func Serves(addr netip.Addr) bool {
+	if addr.IsMulticast() {
+		return false
+	}
+	probe, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(addr, 0)))
+	return err == nil && probe.Close() == nil
+}
+
 // findRoute returns the source address and MTU toward remote. Local may be unset.
 func (l *Link) findRoute(local, remote netip.Addr) (netip.Addr, int, error) {
 	if local.IsUnspecified() {
