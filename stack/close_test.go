@@ -122,7 +122,7 @@ func TestTimeWaitIsBounded(t *testing.T) {
 }
 
 func TestASilentPeerTimesOutButAnIdleOneDoesNot(t *testing.T) {
-	s := openClient(t, stack.Options{Timeout: time.Minute})
+	s := openClient(t, stack.Options{PeerTimeout: time.Minute})
 	s.Run(time.Hour)
 	s.expectNothing()
 	must(s.conn.Write(nil))

@@ -14,9 +14,6 @@ import (
 )
 
 const (
-	// defaultUDPPort is RFC 6773's.
-	defaultUDPPort = 6511
-
 	firstEphemeralPort = 32768
 	ephemeralPorts     = 1<<16 - firstEphemeralPort
 	// After freshTries ports that are in TIMEWAIT, we reuse one.
@@ -84,7 +81,7 @@ func (s *Stack) route(encap wire.Encap, local netip.Addr, remote netip.AddrPort,
 	case wire.EncapRaw:
 		localUDP, remoteUDP = 0, 0
 	case wire.EncapUDP:
-		remoteUDP = cmp.Or(remoteUDP, defaultUDPPort)
+		remoteUDP = cmp.Or(remoteUDP, wire.UDPPort)
 	case wire.EncapNAT:
 	}
 	var err error

@@ -20,7 +20,7 @@ type Event struct {
 	RTT  time.Duration
 	// MaxDatagram comes with EventMaxDatagram.
 	MaxDatagram int
-	// Missed comes with EventOverflow.
+	// Missed comes with EventMissed.
 	Missed int
 }
 
@@ -34,8 +34,8 @@ const (
 	EventRate = EventKind(conn.EventRate)
 	// EventMaxDatagram comes whenever the largest datagram changes.
 	EventMaxDatagram = EventKind(conn.EventMaxDatagram)
-	// EventOverflow counts fates that were not kept, as 131,072 were unread.
-	EventOverflow = EventKind(conn.EventOverflow)
+	// EventMissed counts fates that were not kept, as 131,072 were unread.
+	EventMissed = EventKind(conn.EventMissed)
 )
 
 // Fate is what became of a datagram.
@@ -49,8 +49,8 @@ const (
 	FateLost = Fate(conn.FateLost)
 	// FateExpired means that its deadline passed before it could be sent.
 	FateExpired = Fate(conn.FateExpired)
-	// FateDroppedByReceiver means that the peer reported Data Dropped.
-	FateDroppedByReceiver = Fate(conn.FateDroppedByReceiver)
+	// FateDropped means that the peer reported Data Dropped.
+	FateDropped = Fate(conn.FateDropped)
 	// FateDiscarded means that it was never sent, because of the queue policy,
 	// a smaller MTU or the end of the connection.
 	FateDiscarded = Fate(conn.FateDiscarded)
@@ -67,7 +67,7 @@ func (f Fate) String() string {
 		return "lost"
 	case FateExpired:
 		return "expired"
-	case FateDroppedByReceiver:
+	case FateDropped:
 		return "dropped"
 	case FateDiscarded:
 		return "discarded"

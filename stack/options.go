@@ -44,9 +44,9 @@ type Options struct {
 
 	// KeepAlive, if set, sends an empty datagram after so long without sending.
 	KeepAlive time.Duration
-	// Timeout ends a connection whose peer has left a Request, data or a Close
+	// PeerTimeout ends a connection whose peer has left a Request, data or a Close
 	// unanswered for so long; zero means three minutes.
-	Timeout time.Duration
+	PeerTimeout time.Duration
 
 	// HandshakeData rides on our Request or Response. The peer's is kept for
 	// [Conn.HandshakeData] only with AcceptHandshakeData, since a Request can

@@ -37,8 +37,8 @@ func (o *Options) settings() (*conn.Settings, error) {
 		return nil, invalid("checksum coverage runs from 0 to %d", maxCoverage)
 	case o.ReceiveBuffer < 0 || o.ReceiveBuffer > maxReceiveBuffer:
 		return nil, invalid("the receive buffer holds from 0 to %d bytes", maxReceiveBuffer)
-	case o.Timeout < 0:
-		return nil, invalid("the timeout is negative")
+	case o.PeerTimeout < 0:
+		return nil, invalid("the peer timeout is negative")
 	case o.KeepAlive != 0 && o.KeepAlive < minKeepAlive:
 		return nil, invalid("the keep-alive interval is below %s", minKeepAlive)
 	case len(o.HandshakeData) > maxHandshakeData:
@@ -52,7 +52,7 @@ func (o *Options) settings() (*conn.Settings, error) {
 		SendQueue: cmp.Or(o.SendQueue, defaultSendQueue), QueuePolicy: conn.QueuePolicy(o.QueuePolicy),
 		ReceiveBuffer: cmp.Or(o.ReceiveBuffer, defaultReceiveBuffer),
 		ReportFates:   o.ReportFates, ReportRate: o.ReportRate,
-		KeepAlive: min(o.KeepAlive, maxDuration), Timeout: min(cmp.Or(o.Timeout, defaultTimeout), maxDuration),
+		KeepAlive: min(o.KeepAlive, maxDuration), Timeout: min(cmp.Or(o.PeerTimeout, defaultTimeout), maxDuration),
 		HandshakeData: bytes.Clone(o.HandshakeData), AcceptHandshakeData: o.AcceptHandshakeData,
 	}, nil
 }

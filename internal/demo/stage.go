@@ -61,9 +61,8 @@ func nativeInNamespaces(s *stage) error {
 }
 
 func udpInNamespaces(s *stage) error {
-	const standardPort = 6511
 	s.title = "Two daemons, each in a network namespace of its own, speak DCCP in UDP (RFC 6773)."
-	s.encap, s.client.udpPort, s.server.udpPort = wire.EncapUDP, standardPort, standardPort
+	s.encap, s.client.udpPort, s.server.udpPort = wire.EncapUDP, wire.UDPPort, wire.UDPPort
 	return s.startInNamespaces()
 }
 

@@ -75,7 +75,7 @@ func stackOptions(o *socket.Options) (stack.Options, error) {
 		ReportFates:         o.ReportFates,
 		ReportRate:          o.ReportRate,
 		KeepAlive:           o.KeepAlive.Duration(),
-		Timeout:             o.PeerTimeout.Duration(),
+		PeerTimeout:         o.PeerTimeout.Duration(),
 		HandshakeData:       o.HandshakeData,
 		AcceptHandshakeData: o.AcceptHandshakeData,
 	}, nil

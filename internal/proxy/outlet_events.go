@@ -52,7 +52,7 @@ func (o *outlet) appendEvents(events []stack.Event) {
 			}
 		case e.Kind == stack.EventRate:
 			frames = appendEvent(frames, &socket.Event{Event: socket.EventRate, Rate: new(e.Rate), RTT: new(socket.Seconds(e.RTT.Seconds()))})
-		case e.Kind == stack.EventOverflow:
+		case e.Kind == stack.EventMissed:
 			frames = appendEvent(frames, &socket.Event{Event: socket.EventMissed, Count: e.Missed})
 		case e.Kind == stack.EventMaxDatagram && o.relay.reportMaxDatagram:
 			frames = appendEvent(frames, &socket.Event{Event: socket.EventMaxDatagram, MaxDatagram: e.MaxDatagram})
@@ -75,7 +75,7 @@ func fateOf(fate stack.Fate) socket.Fate {
 		return socket.FateLost
 	case stack.FateExpired:
 		return socket.FateExpired
-	case stack.FateDroppedByReceiver:
+	case stack.FateDropped:
 		return socket.FateDropped
 	case stack.FateDiscarded:
 		return socket.FateDiscarded

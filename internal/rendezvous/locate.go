@@ -21,7 +21,6 @@ import (
 )
 
 const (
-	defaultUDPPort   = 6511
 	firstDynamicPort = 49152
 	// ntpEpoch is 1900 in Unix time. RFC 4566 §5.2 suggests session IDs in NTP time.
 	ntpEpoch = -2208988800
@@ -119,7 +118,7 @@ func (s Side) choosePort(ctx context.Context, d *sdp.Description) (uint16, error
 	status, err := client.ReadStatus(ctx, s.Socket)
 	switch {
 	case errors.Is(err, client.ErrNoDaemon) && called && d.Encap == wire.EncapUDP:
-		return cmp.Or(s.LocalUDPPort, defaultUDPPort), nil
+		return cmp.Or(s.LocalUDPPort, wire.UDPPort), nil
 	case errors.Is(err, client.ErrNoDaemon):
 		return cmp.Or(s.LocalUDPPort, randomPort()), nil
 	case err != nil:

@@ -2,10 +2,10 @@ package wire
 
 import "encoding/binary"
 
-const (
-	// MaxHeaderLen is the most that Data Offset can express, options included.
-	MaxHeaderLen = 1020
+// MaxHeaderLen is the most that Data Offset can express, options included.
+const MaxHeaderLen = 1020
 
+const (
 	shortGenericLen = 12
 	longGenericLen  = 16
 )

@@ -92,6 +92,9 @@ const (
 	EncapNAT
 )
 
+// UDPPort is the one that IANA has assigned to [EncapUDP]. DCCP-NAT has none.
+const UDPPort = 6511
+
 var encapNames = [...]string{"raw", "udp", "nat"}
 
 func (e Encap) String() string {

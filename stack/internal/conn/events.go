@@ -16,7 +16,7 @@ const (
 	FateAcknowledged Fate = iota + 1
 	FateLost
 	FateExpired
-	FateDroppedByReceiver
+	FateDropped
 	FateDiscarded
 	FateUnknown
 )
@@ -29,7 +29,7 @@ const (
 	EventFate EventKind = iota + 1
 	EventRate
 	EventMaxDatagram
-	EventOverflow
+	EventMissed
 )
 
 // Event is news for the application.
@@ -82,7 +82,7 @@ func (c *Conn) reports() *reports {
 
 func (c *Conn) reportOutcome(id uint64, o ackvec.Outcome) {
 	c.reportFate(id, [...]Fate{
-		ackvec.Delivered: FateAcknowledged, ackvec.Lost: FateLost, ackvec.Dropped: FateDroppedByReceiver,
+		ackvec.Delivered: FateAcknowledged, ackvec.Lost: FateLost, ackvec.Dropped: FateDropped,
 	}[o])
 }
 
@@ -131,7 +131,7 @@ func (c *Conn) NextEvent() (Event, bool) {
 	case e.missed > 0:
 		missed := e.missed
 		e.missed = 0
-		return Event{Kind: EventOverflow, Missed: missed}, true
+		return Event{Kind: EventMissed, Missed: missed}, true
 	}
 	return Event{}, false
 }
