@@ -196,7 +196,8 @@ func (s *Stack) Shutdown(ctx context.Context) error {
 	return errors.Join(unfinished, s.Close())
 }
 
-// Close resets every connection and closes the links.
+// Close resets every connection, discarding what is queued, and closes the links.
+// [Stack.Shutdown] sends it first.
 func (s *Stack) Close() error {
 	for _, c := range s.stopAccepting() {
 		c.Abort()
