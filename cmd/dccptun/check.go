@@ -28,6 +28,7 @@ start; warnings are about things that would work badly or not at all.`,
 		}
 		findings := []hostcheck.Finding{{Subject: "configuration", Text: fmt.Sprintf("forwards: %d, services: %d, rules: %d",
 			len(c.Forwards), len(c.Services), len(c.Rules))}}
+		findings = append(findings, hostcheck.Spelling(c, os.Environ())...)
 		if !*fileOnly {
 			findings = append(findings, hostcheck.Examine(c)...)
 		}

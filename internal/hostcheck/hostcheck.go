@@ -73,7 +73,6 @@ func Examine(c *config.Config) []Finding {
 	}
 	h.checkAddresses(c)
 	h.checkServices(c.Services)
-	h.checkSpelling(c, os.Environ())
 	return h.findings
 }
 

@@ -130,8 +130,9 @@ func (h *host) checkAddresses(c *config.Config) {
 	}
 }
 
-// checkSpelling finds what is valid, but hardly what was meant.
-func (h *host) checkSpelling(c *config.Config, environment []string) {
+// Spelling finds what is valid, but hardly what was meant.
+func Spelling(c *config.Config, environment []string) []Finding {
+	var h host
 	misspelt := config.Misspelt(environment)
 	for _, name := range slices.Sorted(maps.Keys(misspelt)) {
 		h.found(Warn, "environment", fmt.Sprintf("%q is not read", name), "rename it "+misspelt[name])
@@ -152,6 +153,7 @@ func (h *host) checkSpelling(c *config.Config, environment []string) {
 			h.found(Warn, "Service Code", fmt.Sprintf("%v is not %v, which is %s", code, upper, upper.Description()), "write it in capitals, unless the peer does not")
 		}
 	}
+	return h.findings
 }
 
 func (h *host) checkServices(services []config.Service) {
