@@ -135,6 +135,18 @@ func TestAConnectionThatIsNeverStartedIsReset(t *testing.T) {
 	server.expectEnd("reset")
 }
 
+func TestAnAbortBesideADescriptorNeverLooksLikeAClose(t *testing.T) {
+	a, b := proxytest.Pair(t)
+	listener := ask(t, b, `{"op":"listen","address":":5001"}`)
+	for range 200 {
+		client := ask(t, a, `{"op":"connect","address":"192.0.2.2:5001","fd":true}`)
+		server := ask(t, b, "%s", acceptLine(listener, ""))
+		client.write(frame(1, 0, `{"op":"abort"}`))
+		server.expectEnd("reset")
+		must(t, errors.Join(client.descriptor().Close(), client.Close(), server.Close()))
+	}
+}
+
 func TestClosingCanBeMadeToReset(t *testing.T) {
 	a, b := proxytest.Pair(t)
 	client, server := connected(t, a, b, `,"fd":true`, "")

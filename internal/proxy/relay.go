@@ -44,9 +44,7 @@ type relay struct {
 	queue  int
 	policy stack.QueuePolicy
 
-	// started is closed by start, which may be called at any time.
-	started      chan struct{}
-	start        func()
+	pause        *pause // nil unless the request was paused
 	abortOnClose atomic.Bool
 
 	// ending is set once no more is taken from the application.
@@ -91,9 +89,8 @@ func (s *Server) startRelay(conn *stack.Conn, owner *account, ends relayEnds, op
 		server: s, conn: conn, owner: owner, ends: ends,
 		reportMaxDatagram: options.ReportMaxDatagram, queue: options.SendQueue,
 	}
-	if r.start = func() {}; ends.paused {
-		r.started = make(chan struct{})
-		r.start = sync.OnceFunc(func() { close(r.started) })
+	if ends.paused {
+		r.pause = &pause{over: make(chan struct{})}
 	}
 	r.policy, _ = queuePolicy(options.QueuePolicy) // checked with the request
 	r.lifetime.Store(int64(options.Lifetime.Duration()))
@@ -113,8 +110,8 @@ func (r *relay) run() {
 	if separate {
 		commands.Go(r.readCommands)
 	}
-	if r.ends.paused {
-		<-r.started
+	if r.pause != nil {
+		<-r.pause.over
 	}
 	r.conn.Notify(r.notify)
 	r.notify()
@@ -124,7 +121,9 @@ func (r *relay) run() {
 	failure := r.ending.Load().failure
 	if failure == nil && r.abortOnClose.Load() && r.in.sock.hungUp() {
 		failure = errAborted
-		r.conn.Abort()
+	}
+	if failure == errAborted {
+		r.conn.Abort() // the reader of commands may not have come to it yet
 	}
 	if failure == nil {
 		r.out.deliverBacklog() // which Close would discard
@@ -147,19 +146,30 @@ func (r *relay) run() {
 
 var errAborted = socket.Errorf(socket.Reset, "connection reset at the application's request")
 
-// readCommands serves the stream in descriptor mode. A connection that is still
-// paused at its end can never be started, and is reset.
+// readCommands serves the stream in descriptor mode.
 func (r *relay) readCommands() {
 	newIntake(r, r.ends.stream).run()
-	if !r.ends.paused {
+	r.endPause(false)
+}
+
+// pause keeps a relay off its descriptor.
+type pause struct {
+	once sync.Once
+	over chan struct{}
+}
+
+// endPause resets a connection that can no longer be started, so that nothing of
+// what waits on its descriptor is sent.
+func (r *relay) endPause(start bool) {
+	if r.pause == nil {
 		return
 	}
-	select {
-	case <-r.started:
-	default:
-		r.conn.Abort()
-		r.end(errAborted)
-	}
+	r.pause.once.Do(func() {
+		if !start {
+			r.conn.Abort()
+		}
+		close(r.pause.over)
+	})
 }
 
 // notify runs on the stack's goroutines, and never blocks.
@@ -177,7 +187,7 @@ func (r *relay) end(cause *socket.Error) {
 	if r.ending.CompareAndSwap(nil, &ending{cause}) {
 		r.in.sock.stopReading()
 		r.in.sock.interrupt()
-		r.start()
+		r.endPause(false)
 	}
 }
 
@@ -217,7 +227,7 @@ func (r *relay) command(body []byte) (last bool) {
 		r.conn.Abort()
 		return true
 	case op == socket.OpStart:
-		r.start()
+		r.endPause(true)
 		return false
 	case op == socket.OpInfo:
 		answer.Info = new(connInfo(new(r.conn.Info())))
