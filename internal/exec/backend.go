@@ -35,6 +35,8 @@ const (
 type backend struct {
 	sockets.Config
 	stack *stack.Stack // nil with a daemon
+	// relative is set if the way to the daemon starts at our working directory.
+	relative bool
 }
 
 func findBackend(c *Config) (*backend, error) {
@@ -48,7 +50,8 @@ func findBackend(c *Config) (*backend, error) {
 	switch {
 	case err == nil:
 		_ = session.Close()
-		b.CCIDs, b.Dial = status.CCIDs, dialer(session.Path)
+		b.CCIDs, b.relative = status.CCIDs, !filepath.IsAbs(session.Path)
+		b.Dial = func(ctx context.Context) (*socket.Session, error) { return socket.Dial(ctx, session.Path) }
 	case absent && (overUDP || slices.Contains(c.Encaps, "auto")):
 		if err := b.startStack(); err != nil {
 			return nil, err
@@ -63,14 +66,6 @@ func findBackend(c *Config) (*backend, error) {
 	}
 	b.prepareRequests(c, overUDP, &status.Status)
 	return b, nil
-}
-
-// dialer holds on to the daemon's path, though we change directory.
-func dialer(path string) func(context.Context) (*socket.Session, error) {
-	if absolute, err := filepath.Abs(path); err == nil && path[0] != '@' {
-		path = absolute
-	}
-	return func(ctx context.Context) (*socket.Session, error) { return socket.Dial(ctx, path) }
 }
 
 func (b *backend) prepareRequests(c *Config, overUDP bool, daemon *socket.Status) {
@@ -116,6 +111,14 @@ func (b *backend) startStack() (err error) {
 func canBind(addr netip.Addr) bool {
 	probe, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(addr, 0)))
 	return err == nil && probe.Close() == nil
+}
+
+// settle gives our own stack time for the connections that the program has closed,
+// when others go on.
+func (b *backend) settle(closing func() bool) {
+	for start := time.Now(); b.stack != nil && closing() && time.Since(start) < sendPatience; {
+		time.Sleep(10 * time.Millisecond)
+	}
 }
 
 // finish returns once nothing that the program wrote depends on this process. A

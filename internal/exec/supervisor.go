@@ -47,7 +47,10 @@ func supervise(c *Config, l *line) {
 	go s.passSignalsOn()
 
 	leave := sync.OnceFunc(func() { l.send(message{Leave: true}) })
-	s.reap(leave)
+	s.reap(func() {
+		s.backend.settle(s.table.Closing)
+		leave()
+	})
 	s.backend.finish(s.table.Connecting, leave)
 }
 
@@ -115,7 +118,9 @@ func (s *supervisor) stepAside() {
 	}
 	_ = debug.SetCrashOutput(s.line.file, debug.CrashOptions{})
 	letGoOfFiles(false)
-	_ = os.Chdir("/")
+	if !s.backend.relative {
+		_ = os.Chdir("/")
+	}
 }
 
 func (s *supervisor) passSignalsOn() {
@@ -134,8 +139,8 @@ func (s *supervisor) passSignalsOn() {
 	_ = s.program.Kill()
 }
 
-// reap returns when no descendant is left. It calls leave if some outlive the program.
-func (s *supervisor) reap(leave func()) {
+// reap returns when no descendant is left. It calls outlived if some outlive the program.
+func (s *supervisor) reap(outlived func()) {
 	for flags := unix.WALL | unix.WUNTRACED | unix.WCONTINUED; ; {
 		var status unix.WaitStatus
 		pid, err := unix.Wait4(-1, &status, flags, nil)
@@ -143,7 +148,7 @@ func (s *supervisor) reap(leave func()) {
 		case errors.Is(err, unix.ECHILD):
 			return
 		case pid == 0:
-			leave()
+			outlived()
 			flags = unix.WALL
 		case pid != s.program.Pid || flags == unix.WALL:
 		case status.Stopped():

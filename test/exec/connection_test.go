@@ -71,6 +71,7 @@ func TestWhatIsWrittenJustBeforeExitIsSent(t *testing.T) {
 	for _, prefix := range [][]string{alone(t), through(t, d)} {
 		for count, sender := range map[int][]string{
 			2000: words("%s send linux 127.0.0.1:5001 2000", load(t)),
+			1000: append(shell(`sleep 60 & exec "$0" send linux 127.0.0.1:5001 1000`), load(t)),
 			20:   python(t, "burst", "127.0.0.1", 5001),
 		} {
 			sink := n.StartCmd(command(through(t, d), words("%s sink -r", kdccp(t))))

@@ -70,7 +70,8 @@ func (t *Table) fetch(ctx context.Context, family int, token string) (arrival, e
 		return arrival{}, err
 	}
 	var reply socket.ConnReply
-	session, err := t.ask(ctx, &socket.Request{Op: socket.OpAccept, Listener: token, FD: true}, s.far, &reply)
+	// Paused, so that one which is on its way when the listener closes is reset too.
+	session, err := t.ask(ctx, &socket.Request{Op: socket.OpAccept, Listener: token, FD: true, Paused: true}, s.far, &reply)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if err != nil {
@@ -89,9 +90,7 @@ func (a arrival) inherit(o *options) {
 	a.options = o.clone()
 	a.options.services = chosen
 	a.applyOptions(a.near)
-	if a.options.abortOnClose {
-		a.command(socket.Command{Op: socket.OpSet, AbortOnClose: new(true)})
-	}
+	a.start()
 }
 
 // abandonQueue resets the connections that were not accepted.
@@ -132,17 +131,19 @@ func (s *sock) accept(c *seccomp.Call) error {
 	case s.state != listening:
 		return unix.EINVAL
 	}
-	next := s.queue[0]
-	if c.Args[1] != 0 {
-		if err := s.writeAddress(c, next.remote); err != nil {
-			return err
-		}
-	}
 	// The message goes first, or the program could poll before it had gone.
 	if err := s.takeMessageBack(c); err != nil {
 		return err
 	}
-	if err = s.table.give(c, next.near, s.family, flags); !errors.Is(err, errAnswered) {
+	next := s.queue[0]
+	if c.Args[1] != 0 {
+		err = s.writeAddress(c, next.remote)
+	}
+	if err == nil {
+		err = s.table.give(c, next.near, s.family, flags)
+	}
+	// As in Linux, a bad argument costs the connection, and a lack of descriptors does not.
+	if !errors.Is(err, errAnswered) && !errors.Is(err, unix.EFAULT) && !errors.Is(err, unix.EINVAL) {
 		s.far.ring()
 		return err
 	}

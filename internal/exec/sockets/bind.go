@@ -131,7 +131,7 @@ func (t *Table) closeAbandoned(port uint16) {
 	defer t.ports.mu.Unlock()
 	for _, b := range t.ports.byPort[port] {
 		if b.session != nil && b.far.alone() {
-			_ = b.session.Close()
+			hangUp(b.session)
 		}
 	}
 }

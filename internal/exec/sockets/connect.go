@@ -133,10 +133,7 @@ func (s *sock) handshake(ctx context.Context, request *socket.Request) {
 		_ = s.watchHangup(unix.EPOLL_CTL_DEL)
 		s.establish(session, &reply)
 		s.far.discard(s.stale)
-		if s.options.abortOnClose {
-			s.command(socket.Command{Op: socket.OpSet, AbortOnClose: new(true)})
-		}
-		s.command(socket.Command{Op: socket.OpStart})
+		s.start()
 	case s.waiting > 0 && !s.far.alone():
 		// Nobody needs to be woken through the pair, so it can serve another try.
 		s.endRequests()
@@ -155,4 +152,12 @@ func (s *sock) establish(session *socket.Session, reply *socket.ConnReply) {
 	s.maxDatagram.Store(int64(reply.MaxDatagram))
 	s.enter(connected)
 	go s.follow(session)
+}
+
+// start lets the daemon use the far end.
+func (s *sock) start() {
+	if s.options.abortOnClose {
+		s.command(socket.Command{Op: socket.OpSet, AbortOnClose: new(true)})
+	}
+	s.command(socket.Command{Op: socket.OpStart})
 }

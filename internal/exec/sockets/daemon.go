@@ -42,6 +42,12 @@ func (t *Table) askPromptly(request *socket.Request, reply any) (*socket.Session
 	return session, err
 }
 
+// hangUp lets the daemon see the end before it returns. Close alone would not, if
+// another goroutine were closing too.
+func hangUp(session *socket.Session) {
+	_, _, _ = session.CloseRead(), session.CloseWrite(), session.Close()
+}
+
 // command does nothing without a connection. If it fails, so does follow.
 func (s *sock) command(command socket.Command) {
 	if s.state == connected {

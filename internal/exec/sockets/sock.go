@@ -73,10 +73,13 @@ func (t *Table) socket(c *seccomp.Call) error {
 	if err != nil {
 		return err
 	}
-	_, near, err := t.newFresh(c.Int(0), o)
+	s, near, err := t.newFresh(c.Int(0), o)
 	if err != nil {
 		return err
 	}
+	// No call on the socket may go ahead while our copy would hide its closing.
+	s.mu.Lock()
+	defer s.mu.Unlock()
 	defer unix.Close(near)
 	return t.give(c, near, c.Int(0), c.Int(1))
 }
@@ -151,7 +154,7 @@ func (s *sock) endRequests() {
 		s.cancel()
 	}
 	if s.session != nil {
-		_ = s.session.Close()
+		hangUp(s.session)
 	}
 	s.cancel, s.session = nil, nil
 	s.wake()

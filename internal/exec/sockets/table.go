@@ -78,6 +78,18 @@ func New(config Config) (*Table, error) {
 // lost if this process ended.
 func (t *Table) Connecting() bool { return t.connecting.Load() > 0 }
 
+// Closing reports whether a connection outlasts its last descriptor.
+func (t *Table) Closing() bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, s := range t.byInode {
+		if s.far.alone() && !s.released.Load() {
+			return true
+		}
+	}
+	return false
+}
+
 func (t *Table) find(inode uint64) *sock {
 	t.mu.Lock()
 	defer t.mu.Unlock()

@@ -324,7 +324,14 @@ static void listening(void)
 	show("its flags", !!(fcntl(s, F_GETFL) & O_NONBLOCK) + fcntl(s, F_GETFD));
 	dial("127.0.0.1");
 	await(l, POLLIN);
+	struct rlimit limit;
+	getrlimit(RLIMIT_NOFILE, &limit);
+	setrlimit(RLIMIT_NOFILE, &(struct rlimit){ 3, limit.rlim_max });
+	show("accept, no descriptor left", accept(l, NULL, NULL));
+	setrlimit(RLIMIT_NOFILE, &limit);
+	show_poll("keeps the client", l);
 	show("accept, bad pointer", accept(l, bad_pointer, &size));
+	show_poll("loses it", l);
 
 	client = dial("127.0.0.1");
 	await(l, POLLIN);
@@ -333,9 +340,8 @@ static void listening(void)
 	show_error("a client that was never accepted", client);
 	show("a client after close", connect_to(fresh(), "127.0.0.1", port));
 
-	l = listener("127.0.0.1");
-	close(l);
-	port--;
+	for (int i = 0; i < 200; i++, port--)
+		close(listener("127.0.0.1"));
 	l = ok("close and listen again", listener("127.0.0.1"));
 	client = dial("127.0.0.1");
 	send(client, "left behind", 11, 0);
