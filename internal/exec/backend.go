@@ -6,8 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"net"
-	"net/netip"
 	"path/filepath"
 	"slices"
 	"time"
@@ -21,9 +19,7 @@ import (
 )
 
 const (
-	// standardUDPPort is RFC 6773's.
-	standardUDPPort = 6511
-	statusTimeout   = 10 * time.Second
+	statusTimeout = 10 * time.Second
 
 	// After the program, the front waits while datagrams leave at least every
 	// sendPatience, and the supervisor waits closePatience for peers to confirm the end.
@@ -82,7 +78,7 @@ func (b *backend) prepareRequests(c *Config, overUDP bool, daemon *socket.Status
 	// A server opens the port that the same flags would make a client send to.
 	b.Listen.LocalUDPPort = cmp.Or(c.LocalUDPPort, c.UDPPort)
 	if overUDP && b.Listen.LocalUDPPort == 0 && daemon.UDPPort == 0 {
-		b.Listen.LocalUDPPort = standardUDPPort
+		b.Listen.LocalUDPPort = wire.UDPPort
 	}
 }
 
@@ -100,17 +96,12 @@ func (b *backend) startStack() (err error) {
 	if b.stack, err = stack.New(stack.Config{Links: all}); err != nil {
 		return err
 	}
-	server := proxy.New(proxy.Config{Stack: b.stack, NoTUN: true, UDPLinks: links, IsLocal: canBind})
+	server := proxy.New(proxy.Config{Stack: b.stack, NoTUN: true, UDPLinks: links, IsLocal: udplink.Serves})
 	b.Dial = func(context.Context) (*socket.Session, error) { return server.Dial() }
 	for _, id := range stack.CCIDs() {
 		b.CCIDs = append(b.CCIDs, int(id))
 	}
 	return nil
-}
-
-func canBind(addr netip.Addr) bool {
-	probe, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(netip.AddrPortFrom(addr, 0)))
-	return err == nil && probe.Close() == nil
 }
 
 // settle gives our own stack time for the connections that the program has closed,
