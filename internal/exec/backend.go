@@ -114,11 +114,11 @@ func (b *backend) settle(closing func() bool) {
 
 // finish returns once nothing that the program wrote depends on this process. A
 // silent peer can make that take minutes, so it calls leave when progress stops.
-func (b *backend) finish(connecting func() bool, leave func()) {
+func (b *backend) finish(busy func() bool, leave func()) {
 	var sent uint64
 	progressed, sending := time.Now(), time.Now()
 	for pause := time.Millisecond / 2; ; pause = min(2*pause, 100*time.Millisecond) {
-		unsent := connecting()
+		unsent := busy()
 		open, closing, total := b.survey()
 		if total != sent {
 			sent, progressed = total, time.Now()

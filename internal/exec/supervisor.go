@@ -51,7 +51,7 @@ func supervise(c *Config, l *line) {
 		s.backend.settle(s.table.Closing)
 		leave()
 	})
-	s.backend.finish(s.table.Connecting, leave)
+	s.backend.finish(s.table.Busy, leave)
 }
 
 func (s *supervisor) warn(text string) { s.line.send(message{Warning: text}) }
@@ -85,10 +85,9 @@ func (s *supervisor) start(c *Config) (status int, err error) {
 		return cannotRun(c.Args[0], err)
 	}
 	go func() {
-		if err := s.table.Serve(listener); err != nil {
-			s.warn(fmt.Sprint("cannot receive the program's calls: ", err))
-			os.Exit(statusFailure) // so that they fail, and do not hang
-		}
+		err := s.table.Serve(listener)
+		s.warn(fmt.Sprint("cannot receive the program's calls: ", err))
+		os.Exit(statusFailure) // so that they fail, and do not hang
 	}()
 	return 0, nil
 }

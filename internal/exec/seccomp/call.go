@@ -37,9 +37,6 @@ type Call struct {
 	thread   int
 }
 
-// ErrNoCallers says that every process under the filter has ended.
-var ErrNoCallers = errors.New("no process is left under the filter")
-
 // Next waits for a call.
 func (l *Listener) Next() (*Call, error) {
 	for {
@@ -48,13 +45,8 @@ func (l *Listener) Next() (*Call, error) {
 		switch {
 		case err == nil:
 			return &Call{Number: int(n.number), Args: n.args, listener: l, id: n.id, thread: int(n.thread)}, nil
-		case !errors.Is(err, unix.ENOENT):
+		case !errors.Is(err, unix.ENOENT): // a signal has taken the call back
 			return nil, err
-		}
-		// Either a signal took the call back, or nobody is left.
-		poll := []unix.PollFd{{Fd: int32(l.fd)}}
-		if _, _ = unix.Poll(poll, 0); poll[0].Revents&unix.POLLHUP != 0 {
-			return nil, ErrNoCallers
 		}
 	}
 }

@@ -59,17 +59,19 @@ func (c *Call) copy(move func(int, []unix.Iovec, []unix.RemoteIovec, uint) (int,
 func (c *Call) proc(name string) string { return "/proc/" + strconv.Itoa(c.thread) + "/" + name }
 
 // Inode identifies the socket or pipe that a descriptor stands for: Linux numbers
-// both in one series. It is 0 for anything else, and if the caller is closed to us.
-func (c *Call) Inode(fd int) uint64 {
+// both in one series. It is 0 for anything else, and after an error.
+func (c *Call) Inode(fd int) (uint64, error) {
 	// Not stat, which could wait for a slow file system.
 	var link [32]byte
-	n, _ := unix.Readlink(c.proc("fd/"+strconv.Itoa(fd)), link[:])
+	n, err := unix.Readlink(c.proc("fd/"+strconv.Itoa(fd)), link[:])
+	if err != nil {
+		return 0, markRefusal(err)
+	}
 	kind, digits, _ := bytes.Cut(link[:max(n-1, 0)], []byte(":["))
 	if string(kind) != "socket" && string(kind) != "pipe" {
-		return 0
+		return 0, nil
 	}
-	inode, _ := strconv.ParseUint(string(digits), 10, 64)
-	return inode
+	return strconv.ParseUint(string(digits), 10, 64)
 }
 
 // FileFlags returns a descriptor's O_NONBLOCK, O_CLOEXEC and the like.

@@ -60,36 +60,23 @@ func compile(arch uint32, rules []Rule) []bpf.Instruction {
 	return append(program, allow)
 }
 
-// Confine runs start on a thread under the rules, which then ends. The processes
-// that start makes inherit the rules; start itself must make no call that they divert.
+// Confine runs start on a thread under the rules, which then does nothing more. The
+// processes that start makes inherit the rules; start itself must make no call that they divert.
 func Confine(rules []Rule, start func() error) (*Listener, error) {
 	var l *Listener
 	done := make(chan error)
-	go onDoomedThread(func() {
+	go func() {
+		runtime.LockOSThread()
 		var err error
 		if l, err = install(rules); err == nil {
 			err = start()
 		}
 		done <- err
-	})
+		// The thread must stay: to a child with PR_SET_PDEATHSIG, its end is the parent's death.
+		select {}
+	}()
 	err := <-done
 	return l, err
-}
-
-// onDoomedThread keeps off the main thread, which cannot end.
-func onDoomedThread(f func()) {
-	runtime.LockOSThread()
-	if unix.Gettid() != unix.Getpid() {
-		f()
-		return
-	}
-	defer runtime.UnlockOSThread()
-	done := make(chan struct{})
-	go onDoomedThread(func() {
-		defer close(done)
-		f()
-	})
-	<-done
 }
 
 func install(rules []Rule) (*Listener, error) {

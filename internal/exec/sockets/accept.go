@@ -27,7 +27,7 @@ type arrival struct {
 }
 
 // fetchConnections keeps the queue filled until ctx ends or the daemon does.
-func (s *sock) fetchConnections(ctx context.Context, token string) {
+func (s *sock) fetchConnections(ctx context.Context, listen *socket.Request, token string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for ctx.Err() == nil {
@@ -45,7 +45,7 @@ func (s *sock) fetchConnections(ctx context.Context, token string) {
 		s.mu.Lock()
 		switch {
 		case err == nil:
-			next.inherit(&s.options)
+			next.inherit(&s.options, listen)
 			s.queue = append(s.queue, next)
 			s.far.ring()
 			s.wake()
@@ -83,14 +83,14 @@ func (t *Table) fetch(ctx context.Context, family int, token string) (arrival, e
 	return arrival{s, near}, nil
 }
 
-func (a arrival) inherit(o *options) {
+func (a arrival) inherit(o *options, listen *socket.Request) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	chosen := a.options.services
 	a.options = o.clone()
 	a.options.services = chosen
 	a.applyOptions(a.near)
-	a.start()
+	a.start(listen)
 }
 
 // abandonQueue resets the connections that were not accepted.
@@ -103,15 +103,12 @@ func (s *sock) abandonQueue() {
 
 // reset leaves the near end open until the daemon has acted, lest it see a plain close first.
 func (a arrival) reset() {
-	go func() {
+	a.table.begin(func() {
 		a.mu.Lock()
 		defer a.mu.Unlock()
-		a.command(socket.Command{Op: socket.OpAbort})
-		for a.state == connected {
-			a.awaitChange()
-		}
+		_ = a.abort() // a daemon that is stuck has it to read later
 		_ = unix.Close(a.near)
-	}()
+	})
 }
 
 func (s *sock) accept(c *seccomp.Call) error {

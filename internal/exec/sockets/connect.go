@@ -76,8 +76,18 @@ func (s *sock) disconnect(c *seccomp.Call) error {
 	if s.state == fresh {
 		return nil
 	}
-	_ = s.exchange(socket.Command{Op: socket.OpAbort}) // its answer is the end of the connection
-	return s.renew(c)
+	stuck := s.abort()
+	return cmp.Or(s.renew(c), stuck)
+}
+
+// abort resets the connection, if there is one, and waits for its end.
+func (s *sock) abort() error {
+	if err := s.change(socket.Command{AbortOnClose: new(true)}); err != nil || s.state != connected {
+		return err
+	}
+	// Or the daemon would first wait for room to deliver what nobody is going to read.
+	_ = s.far.with(func(fd int) error { return unix.Shutdown(fd, unix.SHUT_RDWR) })
+	return s.exchange(socket.Command{Op: socket.OpAbort}) // its answer is the end of the connection
 }
 
 func (s *sock) beginHandshake(a sockaddr) error {
@@ -112,14 +122,12 @@ func (s *sock) beginHandshake(a sockaddr) error {
 	s.cancel, s.begun, s.pending, s.stale = cancel, true, 0, s.far.unread()
 	s.maxDatagram.Store(math.MaxInt64)
 	s.enter(connecting)
-	s.table.connecting.Add(1)
-	go s.handshake(ctx, &request)
+	s.table.begin(func() { s.handshake(ctx, &request) })
 	return nil
 }
 
 // handshake goes on whether or not the call of connect does.
 func (s *sock) handshake(ctx context.Context, request *socket.Request) {
-	defer s.table.connecting.Add(-1)
 	var reply socket.ConnReply
 	session, err := s.table.ask(ctx, request, s.far, &reply)
 	s.mu.Lock()
@@ -133,7 +141,7 @@ func (s *sock) handshake(ctx context.Context, request *socket.Request) {
 		_ = s.watchHangup(unix.EPOLL_CTL_DEL)
 		s.establish(session, &reply)
 		s.far.discard(s.stale)
-		s.start()
+		s.start(request)
 	case s.waiting > 0 && !s.far.alone():
 		// Nobody needs to be woken through the pair, so it can serve another try.
 		s.endRequests()
@@ -154,10 +162,11 @@ func (s *sock) establish(session *socket.Session, reply *socket.ConnReply) {
 	go s.follow(session)
 }
 
-// start lets the daemon use the far end.
-func (s *sock) start() {
-	if s.options.abortOnClose {
-		s.command(socket.Command{Op: socket.OpSet, AbortOnClose: new(true)})
+// start lets the daemon use the far end, once it has what the request lacked: the
+// options that were set since, and those that no request carries.
+func (s *sock) start(request *socket.Request) {
+	if o := &s.options; o.abortOnClose || o.dscp != request.DSCP || o.daemonQueue() != request.SendQueue {
+		s.command(socket.Command{Op: socket.OpSet, AbortOnClose: &o.abortOnClose, DSCP: &o.dscp, SendQueue: new(o.daemonQueue())})
 	}
 	s.command(socket.Command{Op: socket.OpStart})
 }

@@ -67,8 +67,7 @@ func (t *Table) errno(err error) unix.Errno {
 		return errnoOf(failure)
 	}
 	if errors.Is(err, seccomp.ErrNoAccess) {
-		t.warn(seccomp.ErrNoAccess, "cannot serve a DCCP socket: %v; that takes CAP_SYS_PTRACE if the program has changed its "+
-			"user or is not dumpable, or if kernel.yama.ptrace_scope is 2", err)
+		t.warnOfNoAccess(err)
 	}
 	errno, ok := errors.AsType[unix.Errno](err)
 	if !ok {
@@ -76,6 +75,11 @@ func (t *Table) errno(err error) unix.Errno {
 		return unix.EIO
 	}
 	return errno
+}
+
+func (t *Table) warnOfNoAccess(err error) {
+	t.warn(seccomp.ErrNoAccess, "cannot serve a DCCP socket: %v; that takes CAP_SYS_PTRACE if the program has changed its "+
+		"user or is not dumpable, or if kernel.yama.ptrace_scope is 2", err)
 }
 
 func isShortage(err error) bool {

@@ -108,6 +108,6 @@ func (s *sock) openListener() error {
 	ctx, cancel := context.WithCancel(context.Background())
 	s.session, s.cancel = session, cancel
 	s.table.ports.setSession(s.binding, session)
-	go s.fetchConnections(ctx, reply.Listener)
+	s.table.begin(func() { s.fetchConnections(ctx, &request, reply.Listener) })
 	return nil
 }

@@ -1,6 +1,7 @@
 package sockets
 
 import (
+	"errors"
 	"slices"
 	"time"
 	"unsafe"
@@ -117,28 +118,47 @@ func (o *options) request(r socket.Request) socket.Request {
 	return r
 }
 
-// actsOnNearEnd reports whether the near end is to have an option too, since it
-// bears on reads and writes. A larger buffer would undo the plug.
-func (s *sock) actsOnNearEnd(o option) bool {
-	if o.level != unix.SOL_SOCKET || s.far.ends == pipe {
-		return false
+// forNearEnd returns what the near end is to have of a setting, if that bears on
+// reads and writes.
+func (s *sock) forNearEnd(given setting) (_ setting, needed bool) {
+	if given.level != unix.SOL_SOCKET || s.far.ends == pipe {
+		return given, false
 	}
-	switch o.name {
+	switch given.name {
 	case unix.SO_RCVTIMEO, unix.SO_SNDTIMEO, unix.SO_RCVTIMEO_NEW, unix.SO_SNDTIMEO_NEW:
-		return true
+		return given, true
 	case unix.SO_SNDBUF, unix.SO_SNDBUFFORCE:
-		return s.state == connected || s.options.sendBuffer <= s.buffer
+		if s.state != connected && s.options.sendBuffer > s.buffer {
+			given.value = intBytes(s.buffer / 2) // Linux doubles it, and more would undo the plug
+		}
+		return given, true
 	}
-	return false
+	return given, false
 }
 
 // applyOptions is for a near end that the program does not have yet.
 func (s *sock) applyOptions(near int) {
-	for _, setting := range s.options.common {
-		if s.actsOnNearEnd(setting.option) {
+	for _, given := range s.options.common {
+		if setting, needed := s.forNearEnd(given); needed {
 			_ = setting.apply(near) // the model took it
 		}
 	}
+}
+
+// applyToCaller is for a near end that only the program has.
+func (s *sock) applyToCaller(c *seccomp.Call, given setting) error {
+	setting, needed := s.forNearEnd(given)
+	if !needed {
+		return nil
+	}
+	err := s.withNearEnd(c, func(near int) { _ = setting.apply(near) }) // the model took it
+	switch {
+	case !errors.Is(err, seccomp.ErrNoAccess):
+		return err
+	case slices.Equal(setting.value, given.value):
+		return errContinue
+	}
+	return nil
 }
 
 func (s *sock) setsockopt(c *seccomp.Call) error {
@@ -175,10 +195,7 @@ func (s *sock) setsockopt(c *seccomp.Call) error {
 			return err
 		}
 	}
-	if s.actsOnNearEnd(o) {
-		return errContinue
-	}
-	return nil
+	return s.applyToCaller(c, next)
 }
 
 func (s *sock) getsockopt(c *seccomp.Call) error {

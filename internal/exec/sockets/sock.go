@@ -180,7 +180,7 @@ func (s *sock) renew(c *seccomp.Call) error {
 // giveWayTo puts another near end on the call's descriptor, with the same flags.
 func (s *sock) giveWayTo(c *seccomp.Call, near int) error {
 	flags, err := c.FileFlags(c.Int(0))
-	if err != nil || c.Inode(c.Int(0)) != s.inode {
+	if inode, _ := c.Inode(c.Int(0)); err != nil || inode != s.inode {
 		return unix.EBADF // another thread has closed it
 	}
 	if err := unix.SetNonblock(near, flags&unix.O_NONBLOCK != 0); err != nil {

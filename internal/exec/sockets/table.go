@@ -49,8 +49,8 @@ type Table struct {
 	// hangups is one with the far ends that no daemon watches.
 	hangups int
 	ports   ports
-	// connecting counts handshakes under way.
-	connecting atomic.Int64
+	// tasks counts what [Table.begin] has under way.
+	tasks atomic.Int64
 	// used is set with the first socket. Until then no descriptor can be ours.
 	used   atomic.Bool
 	warned sync.Map
@@ -74,9 +74,32 @@ func New(config Config) (*Table, error) {
 	return t, nil
 }
 
-// Connecting reports whether a handshake is under way, whose datagrams would be
-// lost if this process ended.
-func (t *Table) Connecting() bool { return t.connecting.Load() > 0 }
+// Busy reports whether a peer would lose by the end of this process: the datagrams
+// written during a handshake, or the reset of a connection that nobody accepted.
+func (t *Table) Busy() bool { return t.tasks.Load() > 0 }
+
+// begin starts a task that keeps the table busy.
+func (t *Table) begin(task func()) {
+	t.tasks.Add(1)
+	go func() {
+		defer t.tasks.Add(-1)
+		task()
+	}()
+}
+
+// subject returns the socket that a call is about, or nil if that is not ours.
+func (t *Table) subject(c *seccomp.Call) *sock {
+	if !t.used.Load() {
+		return nil
+	}
+	fd := c.Int(0)
+	inode, err := c.Inode(fd)
+	// A server may give up its user after listen. Only the number then hints at DCCP.
+	if errors.Is(err, seccomp.ErrNoAccess) && fd >= firstNumber4 && fd < endOfNumbers {
+		t.warnOfNoAccess(err)
+	}
+	return t.find(inode)
+}
 
 // Closing reports whether a connection outlasts its last descriptor.
 func (t *Table) Closing() bool {
@@ -154,13 +177,11 @@ func (t *Table) warn(kind any, format string, args ...any) {
 	}
 }
 
-// Serve answers calls until no process is left to make one.
+// Serve answers calls until it cannot receive them.
 func (t *Table) Serve(l *seccomp.Listener) error {
 	for {
 		c, err := l.Next()
-		if errors.Is(err, seccomp.ErrNoCallers) {
-			return nil
-		} else if err != nil {
+		if err != nil {
 			return err
 		}
 		t.dispatch(c)
@@ -173,10 +194,7 @@ func (t *Table) dispatch(c *seccomp.Call) {
 		go t.answer(c, func() error { return t.socket(c) })
 		return
 	}
-	var s *sock
-	if t.used.Load() {
-		s = t.find(c.Inode(c.Int(0)))
-	}
+	s := t.subject(c)
 	handler := handlers[c.Number]
 	if handler == nil {
 		handler = numberedHandlers[c.Number]
