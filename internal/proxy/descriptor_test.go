@@ -168,3 +168,14 @@ func TestACheckFindsAnyListenerAndOpensNone(t *testing.T) {
 	}
 	ask(t, a, `{"op":"listen","address":%q}`, free).reply.has(t, object{"local": free})
 }
+
+func TestAnAbortDoesNotWaitForTheDescriptorToBeRead(t *testing.T) {
+	a, b := proxytest.Pair(t)
+	stalled, feeder := connected(t, a, b, `,"fd":true,"receive_buffer":50000`, "")
+	defer stalled.descriptor().Close()
+	frames, _ := burst(2000, 1000)
+	go func() { _, _ = io.WriteString(feeder, frames) }()
+	testenv.Eventually(t, "drops", func() bool { return onlyConn(t, a).DroppedHere > 0 })
+	stalled.write(frame(1, 0, `{"op":"abort"}`))
+	stalled.expectEnd("reset")
+}

@@ -224,6 +224,9 @@ func (r *relay) command(body []byte) (last bool) {
 		return true
 	case op == socket.OpAbort:
 		r.end(errAborted)
+		if messages := r.ends.messages; messages != nil {
+			_ = messages.SetWriteDeadline(socket.LongAgo) // so that what is unread is discarded
+		}
 		r.conn.Abort()
 		return true
 	case op == socket.OpStart:
