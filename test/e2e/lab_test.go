@@ -201,7 +201,31 @@ func (c *call) expectEnding(want string) {
 // expectNoSync holds that neither end found a packet outside its windows.
 func (c *call) expectNoSync() {
 	c.t.Helper()
-	if syncs := c.trace().OfType(wire.Sync); len(syncs) > 0 {
+	trace := c.trace()
+	if syncs := trace.OfType(wire.Sync).Where(func(p capture.Packet) bool { return !c.isProbe(p, trace) }); len(syncs) > 0 {
 		c.t.Errorf("needless Syncs:%v", syncs)
 	}
+}
+
+// isProbe tells the Sync with which we ask for an overdue answer, to our last
+// datagram or to the handshake's Ack. A guest short of CPU draws those.
+func (c *call) isProbe(sync capture.Packet, trace capture.Packets) bool {
+	const overdue = 25 * time.Millisecond
+	ours := trace.From(c.family.us).Where(func(p capture.Packet) bool { return p.Time.Before(sync.Time) })
+	var awaited capture.Packet
+	switch data, acks := ours.OfType(wire.Data, wire.DataAck), ours.OfType(wire.Ack); {
+	case sync.Src != c.family.us:
+		return false
+	case len(data) > 0:
+		awaited = data[len(data)-1]
+	case len(acks) > 0:
+		awaited = acks[0]
+	default:
+		return false
+	}
+	due := awaited.Time.Add(overdue)
+	answers := trace.From(c.family.linux).Where(func(p capture.Packet) bool {
+		return p.Type.HasAck() && !p.Ack.Before(awaited.Seq) && p.Time.Before(due)
+	})
+	return sync.Time.After(due) && len(answers) == 0
 }
